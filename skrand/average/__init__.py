@@ -1,0 +1,1 @@
+"""Estimators of average effects, and their scales."""

@@ -1,0 +1,79 @@
+"""Turn treatment labels into arm codes, with the control first."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from skrand.experiment.columns import Column, check_spelling, listing
+from skrand.numerics import Array
+
+MAX_ARMS = 100
+_SWAPPED = "Were y and z swapped? The order is fit(X, y, z): outcome, then treatment."
+
+
+def code_arms(z: Column, control: Any, known: list[Any] | None = None) -> tuple[list[Any], Array]:
+    """Return the arms' labels and each unit's code. ``known`` holds a fitted estimator's arms."""
+    labels, codes = _distinct(z)
+    arms = order_arms(labels, control) if known is None else known
+    if labels == arms:
+        return arms, codes
+    if set(labels) != set(arms):
+        raise ValueError(
+            f"z has the arms {listing(labels)}, but the estimator was fitted on {listing(arms)}. "
+            "To keep every arm in every fold, split with skrand.ArmKFold."
+        )
+    return arms, np.array([arms.index(label) for label in labels], dtype=np.int8)[codes]
+
+
+def _distinct(z: Column) -> tuple[list[Any], Array]:
+    if z.kind == "number" and len(z.values):
+        # Two numeric arms are the common case, and need no sort.
+        low, high = z.values.min(), z.values.max()
+        upper = z.values == high
+        if low < high and (upper | (z.values == low)).all():
+            return [low.item(), high.item()], upper.view(np.int8)
+    return z.factorize()
+
+
+def order_arms(labels: list[Any], control: Any) -> list[Any]:
+    """Put the control first and sort the rest."""
+    numeric = all(isinstance(label, numbers.Real) for label in labels)
+    if len(labels) < 2:
+        raise ValueError(
+            f"z has only one arm ({listing(labels)}). An effect compares at least two arms; "
+            "check that the rows of the other arm were not filtered out."
+        )
+    if len(labels) > MAX_ARMS:
+        raise ValueError(
+            f"z has {len(labels):,} distinct values, and the limit is {MAX_ARMS} arms. {_SWAPPED}"
+        )
+    if not numeric:
+        check_spelling(labels, "z")
+    ordered = sorted(labels, key=None if numeric else str)
+    if control is not None:
+        matches = [label for label in ordered if label == control]
+        if not matches:
+            raise ValueError(f"control={control!r} is not among z's labels: {listing(ordered, 20)}.")
+    elif numeric:
+        matches = ordered[:1]
+    else:
+        matches = [x for x in ordered if str(x).strip().casefold() in ("control", "placebo")]
+        if len(matches) != 1:
+            raise ValueError(
+                f"Cannot tell which of z's labels is the control: {listing(ordered, 20)}. "
+                "Name it with control=."
+            )
+    return matches + [label for label in ordered if label != matches[0]]
+
+
+def check_arm_sizes(arms: list[Any], sizes: Array, unit: str) -> None:
+    """Refuse an arm whose variance cannot be estimated."""
+    if sizes.min() >= 2:
+        return
+    lone = [label for label, size in zip(arms, sizes) if size < 2]
+    hint = _SWAPPED if len(arms) > 2 else "Check z for a mistyped label."
+    raise ValueError(
+        f"z has {len(arms)} distinct values, and arm {listing(lone)} has only one {unit}; a "
+        f"variance needs at least two in every arm. {hint}"
+    )

@@ -1,0 +1,185 @@
+"""How units were assigned to arms."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from skrand.numerics import Array
+
+
+def generator(random_state: Any) -> np.random.Generator:
+    """Read ``random_state`` as scikit-learn and SciPy do."""
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31 - 1)
+    return np.random.default_rng(random_state)
+
+
+def cell_counts(arm: Array, stratum: Array | None, n_arms: int, weights: Any = None) -> Array:
+    """Count by stratum and arm."""
+    if stratum is None:
+        return np.bincount(arm, weights, n_arms)[None]
+    n_cells = (stratum.max() + 1) * n_arms
+    return np.bincount(stratum * n_arms + arm, weights, n_cells).reshape(-1, n_arms)
+
+
+class Design:
+    """Complete randomization of units or clusters, within each stratum.
+
+    A *cell* is one arm of one stratum. A *draw* is what was randomized: a unit, or a cluster.
+    A stratum is *small* if one of its cells holds a single draw, and so has no variance of its own.
+    """
+
+    # By row. They stay on the workers when the rows are distributed.
+    arm: Array
+    stratum: Array | None = None
+    cluster: Array | None = None
+    # By draw.
+    draw_arm: Array
+    draw_stratum: Array | None = None
+
+    def __init__(self, counts: Array, draws: Array | None = None) -> None:
+        self.counts = counts
+        self.draws = counts if draws is None else draws
+        self.clustered = draws is not None
+        self.stratified = len(counts) > 1
+        self.sizes = counts.sum(axis=0)
+        self.n_units = int(self.sizes.sum())
+        self.n_arms = counts.shape[1]
+        self.shares = counts.sum(axis=1) / self.n_units
+        self.small = self.draws.min(axis=1) < 2
+
+    @classmethod
+    def of(
+        cls, arm: Array, n_arms: int, stratum: Array | None = None, cluster: Array | None = None
+    ) -> Design:
+        """Describe the design from each row's codes."""
+        if stratum is not None and not stratum.any():
+            stratum = None
+        draw_arm, draw_stratum, draws = arm, stratum, None
+        if cluster is not None:
+            member = np.empty(cluster.max() + 1, dtype=np.intp)
+            member[cluster] = np.arange(len(cluster))
+            draw_arm, draw_stratum = arm[member], None if stratum is None else stratum[member]
+            draws = cell_counts(draw_arm, draw_stratum, n_arms)
+        design = cls(cell_counts(arm, stratum, n_arms), draws)
+        design.arm, design.stratum, design.cluster = arm, stratum, cluster
+        design.draw_arm, design.draw_stratum = draw_arm, draw_stratum
+        return design
+
+    def describe(self) -> str:
+        """Name the design in words."""
+        units = f"{self.n_units:,} units"
+        drawn = f"{self.draws.sum():,} clusters ({units})" if self.clustered else units
+        if not self.stratified:
+            return f"complete randomization of {drawn}"
+        if self.paired:
+            return f"{drawn} in {len(self.counts):,} matched pairs"
+        text = f"{drawn} randomized within {len(self.counts):,} strata"
+        n_small = self.small.sum()
+        return f"{text}; {n_small:,} small, with a between-block variance" if n_small else text
+
+    @property
+    def paired(self) -> bool:
+        return self.n_arms == 2 and bool((self.draws == 1).all())
+
+    def weights(self, arm: Any, stratum: Array | None) -> Array | None:
+        """Weights that make each arm stand for all units. They average 1 in an arm."""
+        if stratum is None:
+            return None
+        table = self.shares[:, None] * self.sizes / self.counts
+        return None if np.allclose(table, 1, rtol=0, atol=1e-14) else table[stratum, arm]
+
+    def members(self, keep: Array | None = None) -> list[Array]:
+        """Return the row numbers of each arm."""
+        masks = (self.arm == arm for arm in range(self.n_arms))
+        return [(mask if keep is None else mask & keep).nonzero()[0] for mask in masks]
+
+    def by_row(self, values: Array) -> Array:
+        """Spread one value per draw over the draw's rows."""
+        return values if self.cluster is None else values[..., self.cluster]
+
+    def strata_of_draws(self) -> Array:
+        if self.draw_stratum is None:
+            return np.zeros(len(self.draw_arm), dtype=np.intp)
+        return self.draw_stratum
+
+    def shuffled_ranks(self, rng: np.random.Generator) -> Array:
+        """Number the draws of each cell 0, 1, ... in random order."""
+        cell = self.strata_of_draws() * self.n_arms + self.draw_arm
+        shuffled = rng.permutation(len(cell))
+        order = shuffled[np.argsort(cell[shuffled], kind="stable")]
+        starts = np.cumsum(self.draws) - self.draws.ravel()
+        ranks = np.empty_like(order)
+        ranks[order] = np.arange(len(cell)) - starts[cell[order]]
+        return ranks
+
+    def most_folds(self) -> int:
+        """Return how many folds can each hold every arm, with a variance."""
+        return int(np.maximum(self.draws.min(axis=1) // 2, 1).sum())
+
+    def folds(self, n_folds: int, rng: np.random.Generator) -> Array:
+        """Return each row's fold. Clusters, pairs and other small strata stay whole."""
+        if n_folds > self.most_folds():
+            drawn = "clusters" if self.clustered else "units"
+            raise ValueError(
+                f"Too few {drawn} for {n_folds} folds: the smallest arm has "
+                f"{self.draws.sum(axis=0).min()}, and each fold needs two from every arm, or a "
+                f"whole stratum. At most {self.most_folds()} can be made; use fewer folds, or a "
+                "linear model, which needs no cross-fitting."
+            )
+        pieces = np.clip(self.draws.min(axis=1) // 2, 1, n_folds)
+        order = rng.permutation(len(pieces))
+        first = np.empty_like(pieces)
+        first[order] = np.cumsum(pieces[order]) - pieces[order]
+        stratum = self.strata_of_draws()
+        return self.by_row((first[stratum] + self.shuffled_ranks(rng) % pieces[stratum]) % n_folds)
+
+    def within(self, folds: Array) -> Design:
+        """Return the design given the split: each fold is an experiment of its own."""
+        if self.stratum is not None:
+            folds = np.unique(self.stratum * (folds.max() + 1) + folds, return_inverse=True)[1]
+        return Design.of(self.arm, self.n_arms, folds, self.cluster)
+
+    def redraw(self, rng: np.random.Generator, n_draws: int) -> Array:
+        """Return fresh assignments, one in each row."""
+        if self.draw_stratum is None:
+            slots = rng.permuted(np.tile(np.arange(len(self.draw_arm)), (n_draws, 1)), axis=1)
+            return self.by_row(self.draw_arm[slots])
+        keys = self.draw_stratum + rng.random((n_draws, len(self.draw_arm)))
+        arms = np.empty(keys.shape, dtype=self.draw_arm.dtype)
+        arms[:, np.argsort(self.draw_stratum, kind="stable")] = self.draw_arm[keys.argsort(axis=1)]
+        return self.by_row(arms)
+
+    def n_assignments(self) -> float:
+        """Count the possible assignments, up to infinity."""
+        log = gammaln(self.draws.sum(axis=1) + 1).sum() - gammaln(self.draws + 1).sum()
+        return round(math.exp(log)) if log < 25 else math.inf
+
+    def assignments(self) -> Iterator[Array]:
+        """Yield every possible assignment once."""
+        order = np.argsort(self.strata_of_draws(), kind="stable")
+        for parts in itertools.product(*(_arrangements(row) for row in self.draws.tolist())):
+            arms = np.empty_like(self.draw_arm)
+            arms[order] = np.concatenate(parts)
+            yield self.by_row(arms)
+
+
+def _arrangements(counts: list[int]) -> Iterator[Array]:
+    """Yield every order of ``counts[k]`` copies of each k."""
+    if len(counts) == 1:
+        yield np.zeros(counts[0], dtype=np.int8)
+        return
+    n = sum(counts)
+    for places in itertools.combinations(range(n), counts[-1]):
+        others = np.ones(n, dtype=bool)
+        others[list(places)] = False
+        for rest in _arrangements(counts[:-1]):
+            arms = np.full(n, len(counts) - 1, dtype=np.int8)
+            arms[others] = rest
+            yield arms

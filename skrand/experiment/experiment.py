@@ -1,0 +1,163 @@
+"""The one place where the arguments of ``fit`` are checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+
+from skrand.experiment.arms import check_arm_sizes, code_arms
+from skrand.experiment.columns import check_spelling, is_dask, listing, read_outcome, read_vector
+from skrand.experiment.covariates import as_table
+from skrand.experiment.design import Design
+from skrand.numerics import Array
+from skrand.numerics.rows import Block, LocalRows, Rows, Sample, origin_of
+
+
+@dataclass
+class Experiment:
+    """Covariates as given, checked outcomes, the arms' labels and the design."""
+
+    X: Any
+    y: Array
+    arms: list[Any]
+    design: Design
+    # Leverage of each unit in earlier pipeline steps that were fitted to these outcomes.
+    earlier_leverage: Array | None = None
+
+    @classmethod
+    def from_input(
+        cls,
+        X: Any,
+        y: Any,
+        z: Any,
+        strata: Any = None,
+        clusters: Any = None,
+        control: Any = None,
+        arms: list[Any] | None = None,
+    ) -> Experiment:
+        """Check the input. ``arms`` holds the labels that a fitted estimator expects."""
+        check_given(y, z)
+        given = {"X": X, "y": y, "z": z, "strata": strata, "clusters": clusters}
+        given = {name: data for name, data in given.items() if data is not None}
+        if any(map(is_dask, given.values())):
+            raise TypeError(
+                "Dask collections are taken only by the fit of DifferenceInMeans, ModelAssisted, "
+                "ModelImputed and ModelBased. Call compute() on them if they fit in memory."
+            )
+        X, outcomes = None if X is None else as_table(X), read_outcome(y)
+        labels = {k: read_vector(data, k) for k, data in given.items() if k not in ("X", "y")}
+        lengths = {"y": len(outcomes)} | {k: len(column.values) for k, column in labels.items()}
+        check_lengths(lengths if X is None or not X.shape else {"X": X.shape[0]} | lengths)
+        check_indexes(given)
+
+        arms, arm = code_arms(labels.pop("z"), control, arms)
+        names, codes = {}, {}
+        for name, column in labels.items():
+            names[name], codes[name] = column.factorize()
+            if column.kind == "text":
+                check_spelling(names[name], name, ignore_case=name == "strata")
+        design = Design.of(arm, len(arms), codes.get("strata"), codes.get("clusters"))
+        if design.clustered:
+            _check_clusters(design, names["clusters"])
+        check_cells(design, arms, names.get("strata", []))
+        return cls(X, outcomes, arms, design)
+
+    def rows(
+        self, X: Any = None, weights: Array | None = None, keep: Array | None = None
+    ) -> Rows[Block]:
+        """Return the units in blocks, with the covariates X and by default the design's weights."""
+        design = self.design
+        if weights is None:
+            weights = design.weights(design.arm, design.stratum)
+        X = np.empty((len(self.y), 0)) if X is None else X
+        return LocalRows.split(Sample(X, self.y, weights, design.stratum), design.members(keep))
+
+    def origin(self, X: Array) -> Array:
+        """Return a typical row of the covariates."""
+        return origin_of(X)
+
+    def check_leaks(self, X: Array, names: list[str]) -> None:
+        """Refuse a covariate that is the outcome or the treatment."""
+        arm = self.design.arm
+        # A few rows clear nearly every column.
+        head, y, early = X[:64], self.y[:64, None], arm[:64]
+        for j in (np.abs(head - y) <= 1e-7 * np.abs(y)).all(axis=0).nonzero()[0]:
+            if np.allclose(X[:, j], self.y, rtol=1e-7, atol=0) and np.ptp(self.y):
+                refuse_leak(names[j], "outcome")
+        controls = head[early == 0]
+        for j in (controls == controls[:1]).all(axis=0).nonzero()[0]:
+            level = np.empty(len(self.arms))
+            level[arm] = X[:, j]
+            if np.ptp(level) and (X[:, j] == level[arm]).all():
+                refuse_leak(names[j], "treatment")
+
+
+def refuse_leak(column: str, role: str) -> NoReturn:
+    raise ValueError(
+        f"Column {column!r} of X is the {role} itself. Leave it out: covariates must be "
+        "measured before the assignment."
+    )
+
+
+def check_given(y: Any, z: Any) -> None:
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    if z is None:
+        raise ValueError(
+            "The treatment z is missing: call fit(X, y, z) or score(X, y, z). Inside "
+            "scikit-learn's pipelines and searches, first call "
+            "sklearn.set_config(enable_metadata_routing=True), then pass z=z to their fit."
+        )
+
+
+def check_lengths(lengths: dict[str, int]) -> None:
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
+        raise ValueError(f"The inputs have unequal lengths: {found}. Each needs one row per unit.")
+    if not lengths["y"]:
+        raise ValueError("The inputs have no rows.")
+
+
+def check_indexes(given: dict[str, Any]) -> None:
+    indexed = [(name, data.index) for name, data in given.items() if hasattr(data, "iloc")]
+    for name, index in indexed[1:]:
+        if not index.equals(indexed[0][1]):
+            raise ValueError(
+                f"The pandas indexes of {indexed[0][0]} and {name} differ, and skrand matches rows "
+                f"by position. Align them with .loc, or pass {name}.to_numpy() if the order is right."
+            )
+
+
+def _check_clusters(design: Design, labels: list[Any]) -> None:
+    assert design.cluster is not None
+    for name, by_row, by_draw in (
+        ("treatment", design.arm, design.draw_arm),
+        ("stratum", design.stratum, design.draw_stratum),
+    ):
+        if by_draw is None:
+            continue
+        mixed = np.unique(design.cluster[by_row != by_draw[design.cluster]])
+        if len(mixed):
+            raise ValueError(
+                f"The {name} varies inside {len(mixed):,} clusters: "
+                f"{listing(labels[code] for code in mixed)}. A cluster is assigned as a whole and "
+                "needs a label of its own; if units were randomized within these groups, pass "
+                "them as strata=."
+            )
+
+
+def check_cells(design: Design, arms: list[Any], strata: list[Any]) -> None:
+    """Refuse a design whose effect or variance cannot be estimated."""
+    if not design.small.any():
+        return
+    check_arm_sizes(arms, design.draws.sum(axis=0), "cluster" if design.clustered else "unit")
+    lacking = np.argwhere(design.counts == 0)
+    if len(lacking):
+        stratum, arm = lacking[0]
+        raise ValueError(
+            f"Stratum {strata[stratum]!r} has no unit in arm {arms[arm]!r}; in all, "
+            f"{len(set(lacking[:, 0])):,} of {len(strata):,} strata lack an arm. Merge such strata "
+            "with ones that had the same chance of treatment."
+        )

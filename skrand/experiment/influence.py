@@ -1,0 +1,116 @@
+"""What estimators hand to the design, and what they get back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skrand.numerics import Array
+from skrand.numerics.rows import Block
+
+SATURATED = 1 - 1e-7  # leverage from which a residual is only rounding error
+
+
+class Hat(NamedTuple):
+    """A fit's hat matrix in factors: H[i, j] = slope[i] basis[:, i]' basis[:, j] score[j]."""
+
+    basis: Array
+    slope: Any
+    score: Any
+
+    def leverage(self) -> Array:
+        return np.einsum("ij,ij->j", self.basis, self.basis) * (self.slope * self.score)
+
+
+@dataclass
+class Influence:
+    """How far each unit of a block moves d estimates: ``loadings * residuals + rest``.
+
+    Only the residuals are corrected for leverage.
+    """
+
+    block: Block
+    loadings: Array  # (d, units)
+    residuals: Any = 1.0
+    rest: Array | None = None
+    hat: Hat | None = None
+    stand_in: float = 0.0  # replaces the residual of a unit that the model fits exactly
+
+
+class Totals(NamedTuple):
+    """The influence of some draws of one arm, corrected for leverage."""
+
+    arm: int
+    stratum: Array | None
+    values: Array  # (d, draws)
+    sizes: Any  # units in each draw
+    weights: Any  # the sum of their weights
+    leverage: float = 0.0
+    n_saturated: int = 0
+
+
+def unit_totals(influence: Influence, power: int) -> Totals:
+    """Divide each residual by (1 - leverage)^(power / 2)."""
+    block, residuals, total, n_saturated = influence.block, influence.residuals, 0.0, 0
+    if influence.hat is not None:
+        leverage = influence.hat.leverage()
+        total = leverage.sum()
+        if leverage.max() > SATURATED:
+            saturated = leverage > SATURATED
+            n_saturated = int(saturated.sum())
+            if power:
+                residuals = np.where(saturated, influence.stand_in, residuals)
+                leverage[saturated] = 0
+        if power:
+            residuals = residuals / (1 - leverage if power == 2 else np.sqrt(1 - leverage))
+    values = influence.loadings * residuals
+    if influence.rest is not None:
+        values += influence.rest
+    weights = 1.0 if block.weight is None else block.weight
+    return Totals(block.arm, block.stratum, values, 1.0, weights, total, n_saturated)
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A covariance as a sum of independent parts, each with its degrees of freedom."""
+
+    parts: Array  # (parts, d, d)
+    dfs: Array
+    # Where set, these weigh the parts in Satterthwaite's formula, in place of the parts themselves.
+    expected: Array | None = None
+    n_saturated: tuple[int, ...] = ()  # by arm
+
+    @property
+    def matrix(self) -> Array:
+        return self.parts.sum(axis=0)
+
+    def transform(self, gradient: Array) -> Covariance:
+        """Apply the delta method; ``gradient`` has one row per new estimate."""
+        expected = None if self.expected is None else gradient @ self.expected @ gradient.T
+        return Covariance(gradient @ self.parts @ gradient.T, self.dfs, expected, self.n_saturated)
+
+    def plus(self, matrix: Array) -> Covariance:
+        """Add a part that is treated as known."""
+        expected = self.expected
+        return replace(
+            self,
+            parts=np.concatenate([self.parts, matrix[None]]),
+            dfs=np.append(self.dfs, np.inf),
+            expected=None if expected is None else np.concatenate([expected, [0 * matrix]]),
+        )
+
+    def along(self, gradient: Array) -> tuple[Array, Array]:
+        """Return the variance and degrees of freedom of each row of ``gradient``."""
+        terms = (gradient @ self.parts * gradient).sum(axis=2)
+        variance = np.maximum(terms.sum(axis=0), 0)
+        if self.expected is not None:
+            guide = (gradient @ self.expected * gradient).sum(axis=2)
+            terms = np.where(guide.any(axis=0), guide, terms)
+        if self.dfs.min() == np.inf:
+            return variance, np.full(len(variance), np.inf)
+        total = terms.sum(axis=0)
+        spread = (1 / self.dfs) @ (terms / np.where(total > 0, total, 1)) ** 2
+        with np.errstate(divide="ignore"):
+            return variance, 1 / spread

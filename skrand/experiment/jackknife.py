@@ -1,0 +1,60 @@
+"""The variance that a design gives to an estimate that can only be refitted."""
+
+from collections.abc import Callable
+
+import numpy as np
+from sklearn.utils.parallel import Parallel, delayed
+
+from skrand.experiment.design import Design, cell_counts
+from skrand.experiment.influence import Covariance
+from skrand.numerics import Array
+
+
+def jackknife(
+    design: Design,
+    statistic: Callable[[Array], Array],
+    estimate: Array,
+    n_groups: int,
+    rng: np.random.Generator,
+    n_jobs: int | None = None,
+) -> Covariance:
+    """Leave out one group of an arm at a time, or one group of whole small strata.
+
+    ``statistic`` takes a weight for each row, zero for those left out. An arm with at most
+    ``n_groups`` draws gets the delete-one jackknife.
+    """
+    stratum = design.strata_of_draws()
+    small = design.small[stratum]
+    # Each cell starts at a random group, so that many small cells still fill all the groups.
+    offset = rng.integers(n_groups, size=len(design.counts))[stratum]
+    group = design.by_row((design.shuffled_ranks(rng) + offset) % n_groups)
+
+    def replicates(pool: Array, group: Array) -> Array:
+        masks = (pool & (group == g) for g in np.unique(group[pool]))
+        tasks = (delayed(statistic)(_weights_without(design, mask)) for mask in masks)
+        return np.array(Parallel(n_jobs=n_jobs)(tasks)) - estimate
+
+    parts, dfs = [], []
+    for arm in range(design.n_arms if not small.all() else 0):
+        changes = replicates(design.by_row(~small & (design.draw_arm == arm)), group)
+        changes -= changes.mean(axis=0)
+        # The usual (G - 1) / G, averaged over the cells by their share of the variance.
+        shares = (design.shares**2 / design.counts[:, arm])[~design.small]
+        groups = np.minimum(design.draws[~design.small, arm], n_groups)
+        parts.append(changes.T @ changes * shares.sum() / (shares @ (groups / (groups - 1))))
+        dfs.append(min(len(changes) - 1, (groups - 1).sum()))
+    if small.any():
+        order = np.zeros(len(design.counts), dtype=int)
+        order[design.small] = rng.permutation(design.small.sum()) % (2 * n_groups)
+        changes = replicates(design.by_row(small), design.by_row(order[stratum]))
+        parts.append(changes.T @ changes * (1 - design.shares[design.small].sum() / len(changes)))
+        dfs.append(max(len(changes) - 1, 1))
+    return Covariance(np.array(parts), np.array(dfs, dtype=float))
+
+
+def _weights_without(design: Design, dropped: Array) -> Array:
+    """Reweight the other rows so that every arm and stratum keeps its share."""
+    kept = cell_counts(design.arm, design.stratum, design.n_arms, ~dropped)
+    shares = design.shares * kept.any(axis=1)
+    table = shares[:, None] / shares.sum() * design.sizes / np.maximum(kept, 1)
+    return table[0 if design.stratum is None else design.stratum, design.arm] * ~dropped

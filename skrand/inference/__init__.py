@@ -1,0 +1,1 @@
+"""Intervals, tests, the result table, and the base class that reports them."""

@@ -1,0 +1,160 @@
+"""The table that summaries, comparisons and simulations share."""
+
+import importlib
+import math
+import numbers
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from skrand.numerics import Array
+
+_PERCENTAGES = {"variance_removed", "sample_size_gain", "coverage", "power"}
+_ESTIMATES = {"mean", "effect", "lower", "upper"}
+_MOST_ROWS = 120
+
+
+def require(module: str, install: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(f"This needs {module.partition('.')[0]}: {install}") from error
+
+
+class Table:
+    """Named columns with a title and notes. It prints as text, and as HTML in a notebook.
+
+    ``table[name]`` is a column at full precision. A cell that does not apply is NaN there, and
+    blank in print.
+
+    Attributes
+    ----------
+    title : str
+    notes : tuple of str
+    columns : list of str
+    attrs : dict
+        What a figure needs to know about the numbers, such as their scale.
+
+    Examples
+    --------
+    >>> from skrand import DifferenceInMeans
+    >>> table = DifferenceInMeans().fit(None, [1, 3, 4, 8], [0, 0, 1, 1]).summary()
+    >>> table["mean"]
+    array([2., 6.])
+    """
+
+    def __init__(
+        self,
+        columns: Mapping[str, Iterable[Any]],
+        title: str = "",
+        notes: Iterable[str] = (),
+        **attrs: Any,
+    ) -> None:
+        self._data = {name: list(values) for name, values in columns.items()}
+        self.title, self.notes, self.attrs = title, tuple(notes), attrs
+
+    @classmethod
+    def _from_rows(cls, rows: Sequence[Mapping[str, Any]], *args: Any, **attrs: Any) -> Any:
+        names = dict.fromkeys(name for row in rows for name in row)
+        return cls({name: [row.get(name) for row in rows] for name in names}, *args, **attrs)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self._data)
+
+    def __len__(self) -> int:
+        return len(next(iter(self._data.values())))
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._data:
+            raise KeyError(f"No column {name!r}; the table has {self.columns}.")
+        values = self._data[name]
+        if self._is_text(name):
+            return np.array(values, dtype=object)
+        return np.array([np.nan if value is None else value for value in values])
+
+    def to_pandas(self) -> Any:
+        """Return the columns as a pandas data frame."""
+        pandas = require("pandas", "pip install pandas")
+        return pandas.DataFrame({name: self[name] for name in self._data})
+
+    def to_polars(self) -> Any:
+        """Return the columns as a Polars data frame."""
+        polars = require("polars", "pip install polars")
+        data = {k: v if self._is_text(k) else self[k] for k, v in self._data.items()}
+        return polars.DataFrame(data, nan_to_null=True, strict=False)
+
+    def _is_text(self, name: str) -> bool:
+        return any(not isinstance(value, numbers.Real | None) for value in self._data[name])
+
+    def _cells(self) -> list[list[str]]:
+        """Return the header and the rows as text."""
+        errors = self._data.get("std_error", [None] * len(self))
+        default = next((error for error in errors if error), None)
+        rows = [[name.replace("_", " ") for name in self._data]]
+        for i in range(min(len(self), _MOST_ROWS)):
+            error = errors[i] or default
+            rows.append([_format(name, column[i], error) for name, column in self._data.items()])
+        return rows
+
+    def _footer(self) -> list[str]:
+        hidden = len(self) - _MOST_ROWS
+        return [f"{hidden:,} more rows are not shown."] * (hidden > 0) + list(self.notes)
+
+    def __repr__(self) -> str:
+        rows = self._cells()
+        widths = [max(map(len, column)) for column in zip(*rows)]
+        aligners = [str.ljust if self._is_text(name) else str.rjust for name in self._data]
+        rows.insert(1, ["-" * width for width in widths])
+        lines = (
+            "  ".join(align(cell, width) for align, cell, width in zip(aligners, row, widths))
+            for row in rows
+        )
+        notes = (textwrap.fill(note, 88, subsequent_indent="  ") for note in self._footer())
+        parts = self.title, "\n".join(line.rstrip() for line in lines), "\n".join(notes)
+        return "\n\n".join(part for part in parts if part)
+
+    def _repr_html_(self) -> str:
+        sides = ["left" if self._is_text(name) else "right" for name in self._data]
+
+        def row(cells: list[str], tag: str, style: str) -> str:
+            start = f'<{tag} style="padding:0.25em 0.7em;{style}text-align:'
+            inner = (f'{start}{side}">{escape(cell)}</{tag}>' for side, cell in zip(sides, cells))
+            return f"<tr>{''.join(inner)}</tr>"
+
+        header, *body = self._cells()
+        notes = "".join(f'<div style="margin:0.2em 0">{escape(x)}</div>' for x in self._footer())
+        # The classes keep MathJax from reading a dollar sign in a label as mathematics.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            '<table style="border-collapse:collapse;font-variant-numeric:tabular-nums">'
+            '<caption style="caption-side:top;text-align:left;font-weight:bold;padding:0.3em 0">'
+            f"{escape(self.title)}</caption>"
+            f"<thead>{row(header, 'th', 'border-bottom:1px solid;')}</thead>"
+            f"<tbody>{''.join(row(cells, 'td', '') for cells in body)}</tbody></table>"
+            f'<div style="font-size:0.9em;margin-top:0.6em;max-width:52em">{notes}</div></div>'
+        )
+
+
+def _format(name: str, value: Any, std_error: float | None) -> str:
+    if value is None:
+        return ""
+    if not isinstance(value, numbers.Real):
+        return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+    if isinstance(value, numbers.Integral):
+        return f"{value:,}"
+    number = float(value)
+    if name == "p_value":
+        return "<0.001" if number < 0.001 else f"{number:.3f}"
+    if name.removesuffix("_mcse") in _PERCENTAGES:
+        return f"{number:z.1%}"
+    # An estimate gets the decimals of its standard error, which shows three digits.
+    size = abs(std_error if std_error and name in _ESTIMATES else number)
+    if not (1e-7 < size < 1e12 and abs(number) < 1e15):
+        return f"{number:z.3g}"
+    return f"{number:z,.{max(2 - math.floor(math.log10(size)), 0)}f}"

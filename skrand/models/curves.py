@@ -1,0 +1,172 @@
+"""Least squares for a nonlinear mean, over blocks of rows."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skrand.models.equations import (
+    Equations,
+    FunctionEquations,
+    IndexEquations,
+    Local,
+    cross_product,
+)
+from skrand.models.families import Family, Poisson
+from skrand.models.likelihood import fit_glm
+from skrand.numerics import Array
+from skrand.numerics.newton import NoSolutionError, Point, newton
+from skrand.numerics.rows import Block, Rows, Span
+
+
+@dataclass
+class CurveEquations(Equations):
+    """The mean k + f(a + b'(x - origin)), with theta = (k, a, b), pulled toward a GLM fit."""
+
+    glm: IndexEquations
+    shift: float  # the GLM was fitted to y - shift
+    theta: Array
+    basis: Array | None
+    pull: Array  # the ridge on theta's distance from the GLM's coefficients
+
+    def __post_init__(self) -> None:
+        self.gram, self.stabilized = self.glm.gram, self.glm.stabilized
+
+    def _curve(self, block: Block) -> tuple[Array, Array, Array]:
+        columns = block.centred(self.glm.origin)
+        return columns, *self.glm.family.curve(self.theta[1:] @ columns)
+
+    def predict(self, block: Block) -> Array:
+        return self.theta[0] + self._curve(block)[1]
+
+    def linearize(self, block: Block) -> Local:
+        columns, curve, slope = self._curve(block)
+        gradient = np.empty((len(columns) + 1, len(curve)))
+        gradient[0] = 1
+        np.multiply(columns, slope, out=gradient[1:])
+        return Local(self.theta[0] + curve, gradient)
+
+    def terms(self, block: Block) -> tuple[float, Array, Array]:
+        """Return half the sum of squares, with its gradient and Hessian."""
+        columns, curve, slope = self._curve(block)
+        residuals = block.y - self.theta[0] - curve
+        weighted, slopes = block.weighted(residuals), block.weighted(slope)
+        hessian = np.empty((len(columns) + 1,) * 2)
+        hessian[0] = hessian[:, 0] = np.append(block.total_weight, columns @ slopes)
+        bend = self.glm.family.bend(curve)
+        hessian[1:, 1:] = cross_product(columns, slopes * (slope - residuals * bend))
+        gradient = -np.append(weighted.sum(), columns @ (weighted * slope))
+        return weighted @ residuals / 2, gradient, hessian
+
+    def observed(self, block: Block) -> Array:
+        return self.terms(block)[2]
+
+    def jacobian(self, rows: Rows[Block]) -> tuple[Array, Callable[[Block], Array] | None]:
+        total = rows.sum(self.observed) + self.pull
+        if not self.pull.any():
+            return total, None
+        self.glm.prepare(rows)
+        response = self.pull[:, 1:] @ self.glm.root @ self.glm.root.T
+
+        def nuisance(block: Block) -> Array:
+            local = self.glm.linearize(block)
+            return response @ local.columns * block.weighted(block.y - self.shift - local.mean)
+
+        return total, nuisance
+
+
+def fit_curve(
+    rows: Rows[Block],
+    family: Family,
+    origin: Array,
+    fit_intercept: bool,
+    shrinkage: float,
+    theta0: Array | None,
+) -> CurveEquations:
+    """Fit an exponential or logistic mean, starting from the GLM with the same curve."""
+    span = rows.sum(lambda block: Span(block.y.min(), block.y.max()))
+    shift, shifted = 0.0, rows
+    if isinstance(family, Poisson) and span.low < 0:
+        shift = span.low if fit_intercept else 0.0
+        shifted = rows.map(lambda block: block.replace(y=np.maximum(block.y - shift, 0)))
+    glm = fit_glm(shifted, family, origin)
+    assert glm.basis is not None
+    target = np.append(shift, glm.coef)
+    basis = np.zeros(np.add(glm.basis.shape, 1))
+    basis[1:, 1:], basis[0, 0] = glm.basis, 1
+    pull = np.zeros((len(target),) * 2)
+    if glm.gram is None or glm.basis.shape[1] == 1 or span.low == span.high:
+        # With nothing to explain, the GLM's mean is the least-squares fit.
+        return CurveEquations(glm, shift, target, basis[:, 1:], pull)
+
+    squares = rows.sum(lambda b: block_squares(b, shift + glm.predict(b)))
+    n = glm.gram[0, 0]
+    if isinstance(family, Poisson):
+        basis[0, 0] = span.high - span.low  # so that k moves on the outcome's own scale
+    basis = basis if fit_intercept else basis[:, 1:]
+    if shrinkage:
+        # The whitened slopes bear the whole weight. The level bears a 25th of it, enough to stop
+        # k and a from running off in opposite directions.
+        centre = np.outer(glm.gram[0], glm.gram[0]) / n**2
+        variance = squares / max(n - glm.basis.shape[1], 1)
+        pull[1:, 1:] = shrinkage * variance * (glm.gram / n - centre + centre / 25)
+    start = target
+    if theta0 is not None:
+        given = np.append(theta0[0] + theta0[1:] @ origin, theta0[1:])
+        start = np.append(0.0, glm.basis @ (glm.basis.T @ glm.gram @ given) / n)
+    fit = CurveEquations(glm, shift, start, basis, pull)
+
+    def solve(rows: Rows[Block], fit: CurveEquations) -> CurveEquations:
+        def evaluate(phi: Array) -> Point:
+            theta = fit.theta + basis @ phi
+            loss, gradient, hessian = rows.sum(replace(fit, theta=theta).terms)
+            force = pull @ (theta - target)
+            loss += force @ (theta - target) / 2
+            return Point((gradient + force) @ basis, lambda: basis.T @ (hessian + pull) @ basis, loss)
+
+        phi = newton(evaluate, np.zeros(basis.shape[1]), max_iter=1000)
+        return replace(fit, theta=fit.theta + basis @ phi)
+
+    if (few := rows.thinned()) is not None and shrinkage:
+        with suppress(NoSolutionError):
+            fit = solve(few, fit)
+    return solve(rows, fit)
+
+
+def block_squares(block: Block, mean: Array) -> float:
+    residuals = block.y - mean
+    return block.weighted(residuals) @ residuals
+
+
+@dataclass
+class WithIntercept:
+    """A user's function of (theta, X), with an additive intercept first in theta."""
+
+    function: Callable[[Array, Array], Array]
+
+    def mean(self, theta: Array, X: Array) -> Array:
+        return theta[0] + np.asarray(self.function(theta[1:], X))
+
+    def gradient(self, theta: Array, X: Array) -> Array:
+        return np.column_stack([np.ones(len(X)), self.function(theta[1:], X)])
+
+
+def fit_function(rows: Rows[Block], start: FunctionEquations) -> FunctionEquations:
+    """Fit a user's mean function by Gauss-Newton steps."""
+
+    def evaluate(theta: Array) -> Point:
+        def terms(block: Block) -> tuple[float, Array, Array, float]:
+            mean, columns, _, _ = start.at(theta, block.X)
+            return (
+                block_squares(block, mean),
+                columns @ block.weighted(mean - block.y),
+                cross_product(columns, block.weighted(1.0)),
+                block_squares(block, 0 * mean),
+            )
+
+        squares, gradient, information, size = rows.sum(terms)
+        spread = information * (squares + 1e-8 * size)
+        return Point(gradient, lambda: information, squares / 2, spread)
+
+    return replace(start, theta=newton(evaluate, start.theta, max_iter=1000))

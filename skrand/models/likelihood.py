@@ -1,0 +1,180 @@
+"""Maximum likelihood for generalised linear models, over blocks of rows."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from skrand.models.equations import IndexEquations, cross_product
+from skrand.models.families import Family, NegativeBinomial, Poisson
+from skrand.numerics import Array
+from skrand.numerics.linalg import whiten
+from skrand.numerics.newton import NoSolutionError, Point, newton
+from skrand.numerics.rows import Block, Rows, Span
+
+# Under separation the information in some direction falls to this share of the null model's.
+_SEPARATED = 1e-7
+
+
+def fit_glm(rows: Rows[Block], family: Family, origin: Array) -> IndexEquations:
+    """Fit a GLM. Where the likelihood has no maximum, the result is marked ``stabilized``."""
+
+    def moments(block: Block) -> tuple[Array, Array, Span]:
+        columns, y = block.centred(origin), block.y
+        gram = cross_product(columns, block.weighted(1.0))
+        return gram, columns @ block.weighted(y), Span(y.min(), y.max())
+
+    gram, products, span = rows.sum(moments)
+    family.check(span.low, span.high)
+    n, basis = gram[0, 0], whiten(gram, origin).basis
+    if type(family) is Family:
+        fit = IndexEquations(family, origin, basis @ (products @ basis) / n, basis, gram=gram)
+        fit.root = basis / np.sqrt(n)
+        return fit
+
+    canonical = Poisson() if isinstance(family, NegativeBinomial) else family
+    start = np.zeros(basis.shape[1])
+    if span.high <= family.bounds[0] or span.low >= family.bounds[1]:
+        intercept = canonical.link(np.clip(span.low, 1e-12, 1 - 1e-12))
+        coef = basis[:, 0] * intercept
+        return IndexEquations(canonical, origin, coef, basis[:, :1], stabilized=True)
+    start[0] = canonical.link(products[0] / n)
+    fit = IndexEquations(canonical, origin, basis @ start, basis, gram=gram)
+    try:
+        if (few := rows.thinned()) is not None:
+            with suppress(NoSolutionError):
+                start = _maximise(few, fit, start)
+        _maximise(rows, fit, start)
+    except NoSolutionError:
+        # A standard normal prior on each whitened slope. The intercept stays free, so the
+        # residuals still sum to zero.
+        covariance = gram / n - np.outer(gram[0], gram[0]) / n**2
+        fit.penalty, fit.stabilized = covariance, True
+        start = np.append(canonical.link(products[0] / n), np.zeros(len(start) - 1))
+        _maximise(rows, fit, start)
+    if isinstance(family, NegativeBinomial) and not fit.stabilized:
+        return _fit_dispersion(rows, fit)
+    return fit
+
+
+def _maximise(rows: Rows[Block], fit: IndexEquations, start: Array) -> Array:
+    """Move a canonical fit to its maximum, and return the whitened coefficients."""
+    family, origin, basis = fit.family, fit.origin, fit.basis
+    assert basis is not None
+    ridge = 0.0 if fit.penalty is None else np.append(0.0, np.ones(len(start) - 1))
+    null_slope = family.curve(start[:1])[1][0]
+    last: dict[str, Any] = {}
+
+    def evaluate(phi: Array) -> Point:
+        coef = basis @ phi
+
+        def terms(block: Block) -> tuple[float, Array, Array, float]:
+            columns = block.centred(origin)
+            eta = coef @ columns
+            mean, slope = family.curve(eta)
+            return (
+                block.weighted(family.loss(eta, mean, block.y)).sum(),
+                columns @ block.weighted(mean - block.y),
+                cross_product(columns, block.weighted(slope)),
+                block.total_weight,
+            )
+
+        loss, gradient, information, n = rows.sum(terms)
+
+        def hessian() -> Array:
+            matrix = basis.T @ information @ basis
+            last.update(information=information, matrix=matrix, n=n, count=last.get("count", 0) + 1)
+            if fit.penalty is not None:
+                return matrix + np.diag(ridge)
+            if last["count"] > 12:
+                check_separation()
+            return matrix
+
+        return Point(gradient @ basis + ridge * phi, hessian, loss + (ridge * phi) @ phi / 2)
+
+    def check_separation() -> None:
+        if np.linalg.eigvalsh(last["matrix"])[0] < _SEPARATED * null_slope * last["n"]:
+            raise NoSolutionError("the outcomes are separated")
+
+    phi = newton(evaluate, start, max_iter=60)
+    fit.coef = basis @ phi
+    fit.set_information(last["information"])
+    return phi
+
+
+def _dispersion_terms(alpha: float, mean: Array, y: Array) -> tuple[Array, Array, Array]:
+    """Return the log-likelihood's derivatives: in log(alpha), twice in it, and in it and eta."""
+    r, shrink = 1 / alpha, 1 / (1 + alpha * mean)
+    gap = special.digamma(y + r) - special.digamma(r) - np.log1p(alpha * mean)
+    cross = -alpha * mean * (y - mean) * shrink**2
+    trigamma = special.zeta(2, y + r) - special.zeta(2, r)
+    return (y - mean) * shrink - r * gap, r * gap + r * r * trigamma + mean * shrink + cross, cross
+
+
+class NegativeBinomialEquations(IndexEquations):
+    """The equations for the coefficients, with the dispersion's equation profiled out."""
+
+    family: NegativeBinomial
+
+    def joint(self, block: Block) -> tuple[float, Array, Array]:
+        """Return the loss, gradient and Hessian in the coefficients and log dispersion."""
+        mean, columns, _, score = self.linearize(block)
+        alpha, y = self.family.dispersion, block.y
+        first, second, cross = map(block.weighted, _dispersion_terms(alpha, mean, y))
+        loss = (y + 1 / alpha) * np.log1p(alpha * mean) - special.xlogy(y, alpha * mean)
+        loss += special.betaln(y + 1, 1 / alpha) + np.log(y + 1 / alpha)
+        hessian = np.empty((len(columns) + 1,) * 2)
+        hessian[:-1, :-1] = self.observed(block)
+        hessian[-1] = hessian[:, -1] = -np.append(columns @ cross, second.sum())
+        gradient = -np.append(columns @ block.weighted(score * (y - mean)), first.sum())
+        return block.weighted(loss).sum(), gradient, hessian
+
+    def jacobian(self, rows: Rows[Block]) -> tuple[Array, Callable[[Block], Array] | None]:
+        hessian = rows.sum(self.joint)[2]
+        pull = hessian[:-1, -1] / hessian[-1, -1]
+
+        def nuisance(block: Block) -> Array:
+            first = _dispersion_terms(self.family.dispersion, self.predict(block), block.y)[0]
+            return -np.outer(pull, block.weighted(first))
+
+        return hessian[:-1, :-1] - np.outer(pull, hessian[-1, :-1]), nuisance
+
+
+def _fit_dispersion(rows: Rows[Block], poisson: IndexEquations) -> IndexEquations:
+    """Fit the negative binomial from the Poisson fit, which is its limit at dispersion zero."""
+
+    def moments(block: Block) -> Array:
+        mean = poisson.predict(block)
+        terms = [(block.y - mean) ** 2 - block.y, mean**2, mean]
+        return np.array([block.weighted(term).sum() for term in terms])
+
+    assert poisson.basis is not None and poisson.gram is not None
+    excess, squares, total = rows.sum(moments)
+    # Below 0.1% of extra variance, rounding in the gamma functions hides the maximum.
+    if excess < 1e-3 * total:
+        return poisson
+    basis = np.zeros(np.add(poisson.basis.shape, 1))
+    basis[:-1, :-1], basis[-1, -1] = poisson.basis, 1
+
+    def at(phi: Array) -> NegativeBinomialEquations:
+        family, coef = NegativeBinomial(np.exp(phi[-1])), (basis @ phi)[:-1]
+        return NegativeBinomialEquations(
+            family, poisson.origin, coef, poisson.basis, gram=poisson.gram
+        )
+
+    def evaluate(phi: Array) -> Point:
+        loss, gradient, hessian = rows.sum(at(phi).joint)
+        return Point(gradient @ basis, lambda: basis.T @ hessian @ basis, loss)
+
+    whitened = poisson.basis.T @ poisson.gram @ poisson.coef / poisson.gram[0, 0]
+    try:
+        return at(newton(evaluate, np.append(whitened, np.log(excess / squares))))
+    except NoSolutionError as error:
+        if excess < 0.05 * total:
+            return poisson
+        raise ValueError(
+            f'The negative binomial fit failed: {error}. Use GLM("poisson"), which has the same '
+            "mean function."
+        ) from error
