@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from skrand.average.scales import Scale
 from skrand.experiment.design import Design
+from skrand.experiment.experiment import Experiment
 from skrand.experiment.influence import Influence
-from skrand.models.outcomes import OutcomeModels, Predictions, check_predictions
+from skrand.experiment.variance import covariance
+from skrand.models.outcomes import Predictions, check_predictions
 from skrand.numerics import Array
-from skrand.numerics.linalg import inverse
-from skrand.numerics.rows import Block, Rows, Span, add
+from skrand.numerics.rows import Block, Moments, Rows, Span, add
 
 
 @dataclass
@@ -20,7 +20,8 @@ class Averages:
     """What one pass over the rows learns; each array has an entry for each arm."""
 
     predicted: Array  # over all units
-    observed: Array  # over the arm's own units, as are the next two
+    observed: Array  # over the arm's own units, as are the next three
+    observed_sd: Array
     residual: Array
     residual_sd: Array
     gradient: Any  # of ``predicted`` in the model's parameters
@@ -40,7 +41,8 @@ def averages(
     codes = range(len(arms))
 
     def terms(block: Block) -> tuple[Any, ...]:
-        gradient = own_gradient = 0.0
+        gradient: Any = 0.0
+        own_gradient: Any = 0.0
         if gradients:
             fits = [outcomes.linearize(block, arm) for arm in codes]
             means = np.array([fit.mean for fit in fits])
@@ -52,26 +54,27 @@ def averages(
             means = np.array([outcomes.mean(block, arm) for arm in codes])
         y = block.y
         residuals = y - means[block.arm]
-        weighted_residuals = block.weighted(residuals)
-        own_sums = block.weighted(y).sum(), weighted_residuals.sum(), weighted_residuals @ residuals
-        spans = Span(means.min(axis=1), means.max(axis=1)), Span(y.min(), y.max())
-        return np.array(own_sums), own_gradient, (means.sum(axis=1), gradient, *spans)
+        own_sums = Moments.of(np.array([y, residuals]), block.weight), Span(y.min(), y.max())
+        span = Span(means.min(axis=1), means.max(axis=1))
+        return own_sums, own_gradient, (means.sum(axis=1), gradient, span)
 
     sums = rows.sums(terms)
     shared = sums[0][2]
     for arm in codes[1:]:
         shared = add(shared, sums[arm][2])
-    predicted, gradient, predictions, _ = shared
+    predicted, gradient, predictions = shared
     if not np.isfinite(predicted.sum()):
         for label, total in zip(arms, predicted):
             check_predictions(total, label)
-    observed, residual, squares = np.array([sums[arm][0] for arm in codes]).T / design.sizes
-    spans = [sums[arm][2][3] for arm in codes]
+    moments, spans = zip(*(sums[arm][0] for arm in codes))
+    observed, residual = np.array([arm.mean for arm in moments]).T
+    observed_sd, residual_sd = np.sqrt([arm.squares / arm.count for arm in moments]).T
     return Averages(
         predicted / design.n_units,
         observed,
+        observed_sd,
         residual,
-        np.sqrt(np.maximum(squares - residual**2, 0)),
+        residual_sd,
         [gradient[arm] / design.n_units for arm in codes] if gradients else None,
         [sums[arm][1] / design.sizes[arm] for arm in codes] if gradients else None,
         predictions,
@@ -86,12 +89,7 @@ def mean_loadings(block: Block, sizes: Array) -> Array:
     return loadings
 
 
-def unadjusted_influence(means: Array, design: Design) -> Callable[[Block], Influence]:
-    sizes = design.sizes
-    return lambda block: Influence(block, mean_loadings(block, sizes), block.y - means[block.arm])
-
-
-def _stand_ins(outcomes: Predictions, found: Averages, design: Design) -> Array:
+def corrected_sds(outcomes: Predictions, found: Averages, design: Design) -> Array:
     """Return each arm's residual standard deviation, corrected for the parameters."""
     ranks = np.array([fit.root.shape[1] for fit in outcomes.equations])
     n = design.n_units if outcomes.pooled else design.sizes
@@ -105,7 +103,7 @@ def assisted_influence(
     sizes, n_units, codes = design.sizes, design.n_units, range(design.n_arms)
     fitted = found.gradient is not None
     if fitted:
-        stand_ins = _stand_ins(outcomes, found, design)
+        stand_ins = corrected_sds(outcomes, found, design)
         roots = [outcomes.equations[outcomes.owner(arm)].root for arm in codes]
         gaps = [(found.gradient[arm] - found.own_gradient[arm]) @ roots[arm] for arm in codes]
 
@@ -127,79 +125,36 @@ def assisted_influence(
     return influence
 
 
-def parameter_slices(outcomes: OutcomeModels) -> list[slice]:
-    """Return where each model's whitened parameters stand among those of all the models."""
-    ends = np.cumsum([fit.root.shape[1] for fit in outcomes.equations])
-    return [slice(start, end) for start, end in zip([0, *ends], ends)]
-
-
-def stacked(outcomes: OutcomeModels, arm: int, gradient: Array) -> Array:
-    """Map gradients of an arm's predictions to the whitened parameters of all the models."""
-    slices, owner = parameter_slices(outcomes), outcomes.owner(arm)
-    result = np.zeros((*gradient.shape[:-1], slices[-1].stop))
-    result[..., slices[owner]] = gradient @ outcomes.equations[owner].root
-    return result
-
-
-def conditional_effects(
-    outcomes: OutcomeModels, rows: Rows[Block], scale: Scale, n_units: int
+def unadjusted_covariance(
+    experiment: Experiment, found: Averages, population: str, fitted_on: Experiment
 ) -> tuple[Array, Array]:
-    """Return the average contrast of each unit's predictions, and its gradient."""
-
-    def terms(block: Block) -> tuple[Array, Array]:
-        control, effects, gradients = outcomes.linearize(block, 0), [], []
-        for arm in range(1, len(outcomes.arms)):
-            treated = outcomes.linearize(block, arm)
-            values, first, second = scale.contrast(treated.mean, control.mean)
-            effects.append(values.sum())
-            gradients.append(
-                stacked(outcomes, arm, treated.gradient_sum(first))
-                + stacked(outcomes, 0, control.gradient_sum(second))
-            )
-        return np.array(effects), np.array(gradients)
-
-    effects, gradients = rows.sum(terms)
-    return effects / n_units, gradients / n_units
+    """Return the arms' own means and their covariance. ``found`` comes from ``fitted_on``."""
+    design, sizes = experiment.design, experiment.design.sizes
+    if fitted_on is experiment and not (design.stratified or design.clustered):
+        return found.observed, np.diag(found.observed_sd**2 / (sizes - 1))
+    rows = experiment.rows()
+    sums = rows.sums(lambda block: block.weighted(block.y).sum())
+    means = np.array([sums[arm] for arm in range(design.n_arms)]) / sizes
+    influence = rows.map(lambda b: Influence(b, mean_loadings(b, sizes), b.y - means[b.arm]))
+    return means, covariance(design, influence, "neyman", population, means - means[0]).matrix
 
 
-def sandwich_influence(
-    outcomes: OutcomeModels,
-    rows: Rows[Block],
-    found: Averages,
-    design: Design,
-    gradient: Array,
-    power: int,
-    sampling: Callable[[Block], Array] | None,
-) -> Callable[[Block], Influence]:
-    """Return the influence on functions of the parameters, by the observed Jacobian.
+def residual_variance(experiment: Experiment, predictions: Array, population: str) -> float:
+    """Return the variance of the assisted differences, summed over arms, for fixed predictions."""
+    design, outcomes, rows = experiment.design, Predictions(), experiment.rows(predictions)
+    found = averages(outcomes, rows, design, experiment.arms, gradients=False)
+    influence = rows.map(assisted_influence(outcomes, found, design, population == "super"))
+    spread = covariance(design, influence, "neyman", population)
+    differences = np.eye(design.n_arms)[1:] - np.eye(design.n_arms)[0]
+    return float(spread.along(differences)[0].sum())
 
-    ``gradient`` has a row for each function. ``sampling`` gives a unit's direct influence on the
-    first few, where the units are a sample.
-    """
-    stand_ins, breads, nuisances = _stand_ins(outcomes, found, design), [], []
-    for owner, (fit, own) in enumerate(zip(outcomes.equations, parameter_slices(outcomes))):
-        jacobian, nuisance = fit.jacobian(outcomes.own_rows(rows, owner))
-        solve, rank = inverse(fit.root.T @ jacobian @ fit.root)
-        if rank < len(solve):
-            raise ValueError(
-                f"The model for arm {outcomes.arms[owner]!r} has a singular Jacobian, so its "
-                "parameters have no variance. Use ModelAssisted, which does not need one."
-            )
-        breads.append(gradient[:, own] @ solve)
-        nuisances.append(nuisance)
 
-    def influence(block: Block) -> Influence:
-        owner, local = outcomes.owner(block.arm), outcomes.linearize(block, block.arm)
-        root, bread, nuisance = outcomes.equations[owner].root, breads[owner], nuisances[owner]
-        hat = local.hat(root, block)
-        rest = None if nuisance is None and sampling is None else np.zeros((len(bread), len(block.y)))
-        if rest is not None and nuisance is not None:
-            inflation = np.maximum(1 - hat.leverage(), 0.01) ** (-power / 2)
-            rest += bread @ root.T @ nuisance(outcomes.seen(block, block.arm)) * inflation
-        if rest is not None and sampling is not None:
-            direct = sampling(block)
-            rest[: len(direct)] += direct
-        loadings = bread @ hat.basis * hat.score
-        return Influence(block, loadings, block.y - local.mean, rest, hat, stand_ins[block.arm])
-
-    return influence
+def variance_removed(experiment: Experiment, predictions: Array, population: str) -> float:
+    """Return the share of the unadjusted variance that fixed predictions remove."""
+    before = residual_variance(experiment, 0 * predictions, population)
+    if not before:
+        raise ValueError(
+            "The outcome does not vary within the arms of these rows, so there is no variance to "
+            "remove. Score on more rows, or use fewer folds."
+        )
+    return 1 - residual_variance(experiment, predictions, population) / before

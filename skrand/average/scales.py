@@ -11,6 +11,7 @@ from skrand.inference.estimator import check_choice
 from skrand.inference.intervals import Estimate
 from skrand.numerics import Array
 from skrand.numerics.derivatives import partials
+from skrand.numerics.rows import Span
 
 
 @dataclass(frozen=True)
@@ -51,12 +52,22 @@ class Scale:
         return (low <= 0) | ((high >= 1) & (self.link == "logit"))
 
     def check_means(self, means: Array, arms: list[Any], sizes: Array, kind: str = "") -> None:
-        for arm in self.outside(means - 1e-12 * (self.link == "logit"), means + 1e-12).nonzero()[0]:
+        if self.link == "identity":
+            return
+        for arm in self.outside(means - 1e-12 * means.max(), means + 1e-12).nonzero()[0]:
             events = {0: "no events", 1: "only events"}.get(round(means[arm], 11))
             detail = f" ({events} in {sizes[arm]} units)" if events and not kind else ""
             raise ValueError(
                 f"The {self.name} scale needs arm means {self.domain}, but arm {arms[arm]!r} has "
                 f'{kind}mean {means[arm]:.4g}{detail}. Use scale="difference".'
+            )
+
+    def check_predictions(self, predictions: Span, arms: list[Any]) -> None:
+        for arm in self.outside(predictions.low, predictions.high).nonzero()[0]:
+            raise ValueError(
+                f"ModelBased on the {self.name} scale needs every prediction {self.domain}, but "
+                f"those for arm {arms[arm]!r} run from {predictions.low[arm]:.4g} to "
+                f"{predictions.high[arm]:.4g}. Use a GLM with that link, or ModelAssisted."
             )
 
     @property

@@ -9,6 +9,7 @@ from skrand.experiment.columns import Column, check_spelling, listing
 from skrand.numerics import Array
 
 MAX_ARMS = 100
+ANY_CONTROL = object()  # for callers to whom the order of the arms means nothing
 _SWAPPED = "Were y and z swapped? The order is fit(X, y, z): outcome, then treatment."
 
 
@@ -51,14 +52,18 @@ def order_arms(labels: list[Any], control: Any) -> list[Any]:
     if not numeric:
         check_spelling(labels, "z")
     ordered = sorted(labels, key=None if numeric else str)
-    if control is not None:
+    if control is not None and control is not ANY_CONTROL:
         matches = [label for label in ordered if label == control]
         if not matches:
-            raise ValueError(f"control={control!r} is not among z's labels: {listing(ordered, 20)}.")
+            raise ValueError(
+                f"control={control!r} is not among z's labels: {listing(ordered, 20)}."
+            )
     elif numeric:
         matches = ordered[:1]
     else:
         matches = [x for x in ordered if str(x).strip().casefold() in ("control", "placebo")]
+        if control is ANY_CONTROL:
+            matches = (matches + ordered)[:1]
         if len(matches) != 1:
             raise ValueError(
                 f"Cannot tell which of z's labels is the control: {listing(ordered, 20)}. "

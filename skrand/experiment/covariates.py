@@ -45,7 +45,7 @@ def as_table(X: Any) -> Any:
     return X
 
 
-def _columns(X: Any) -> list[Column]:
+def read_columns(X: Any) -> list[Column]:
     if isinstance(X, np.ndarray):
         return [read_column(X[:, j], f"x{j}") for j in range(X.shape[1])]
     frame = nw.from_native(X, eager_only=True)
@@ -63,7 +63,7 @@ def _clean_matrix(X: Any) -> Array | None:
         return matrix if np.isfinite(flat @ flat) else None
 
 
-def _dense(X: Any) -> Any:
+def as_dense(X: Any) -> Any:
     """Return X as a two-dimensional array or a data frame."""
     if len(X.shape) == 1 and hasattr(X, "to_frame"):
         X = X.to_frame()
@@ -156,10 +156,10 @@ class Encoder:
 
         Without ``drop_first`` every level has an indicator, so no result depends on their order.
         """
-        X = _dense(X)
+        X = as_dense(X)
         if (matrix := _clean_matrix(X)) is not None:
             return cls([f"x{j}" for j in range(X.shape[1])]), matrix
-        columns, encoder = _columns(X), cls([])
+        columns, encoder = read_columns(X), cls([])
         recipes = [encoder._learn(j, column, drop_first) for j, column in enumerate(columns)]
         encoder.recipes = [recipe for recipe in recipes if recipe is not None]
         if encoder.recipes:
@@ -206,17 +206,19 @@ class Encoder:
 
     def transform(self, X: Any) -> Array:
         """Encode new rows. An unseen level counts as the mean of the levels that were seen."""
-        X = _dense(X)
-        return numeric_matrix(X) if self.recipes is None else self._build(_columns(X), X.shape[0])
+        X = as_dense(X)
+        return (
+            numeric_matrix(X) if self.recipes is None else self._build(read_columns(X), X.shape[0])
+        )
 
 
 def numeric_matrix(X: Any) -> Array:
     """Return X as floats, column for column, where no encoding can apply."""
-    X = _dense(X)
+    X = as_dense(X)
     if (matrix := _clean_matrix(X)) is not None:
         return matrix
     matrix = np.empty(X.shape, order="F")
-    for j, column in enumerate(_columns(X)):
+    for j, column in enumerate(read_columns(X)):
         if column.labels or column.missing is not None:
             raise ValueError(
                 f"Column {column.name!r} holds {'labels' if column.labels else 'NaN'}, but X must "

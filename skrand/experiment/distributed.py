@@ -87,7 +87,9 @@ def _survey(X: Any, y: Any, z: Any, strata: Any) -> dict[str, Any]:
     return {
         "cells": dict(zip(keys, counts.tolist())),
         "origins": [origin_of(X)],
-        "spans": {label: Span(part.min(axis=0), part.max(axis=0)) for label, part in by_arm.items()},
+        "spans": {
+            label: Span(part.min(axis=0), part.max(axis=0)) for label, part in by_arm.items()
+        },
         "unlike y": (np.abs(X - y[:, None]) > 1e-7 * np.abs(y[:, None])).sum(axis=0),
     }
 

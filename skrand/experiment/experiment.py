@@ -78,6 +78,13 @@ class Experiment:
         """Return a typical row of the covariates."""
         return origin_of(X)
 
+    def check_in_memory(self, feature: str) -> None:
+        if is_dask(self.y):
+            raise ValueError(
+                f"{feature} is not supported on Dask. Leave it out, or call compute() on the "
+                "inputs if they fit in memory."
+            )
+
     def check_leaks(self, X: Array, names: list[str]) -> None:
         """Refuse a covariate that is the outcome or the treatment."""
         arm = self.design.arm
@@ -126,7 +133,7 @@ def check_indexes(given: dict[str, Any]) -> None:
         if not index.equals(indexed[0][1]):
             raise ValueError(
                 f"The pandas indexes of {indexed[0][0]} and {name} differ, and skrand matches rows "
-                f"by position. Align them with .loc, or pass {name}.to_numpy() if the order is right."
+                f"by position. Align them with .loc, or pass {name}.to_numpy() to keep the order."
             )
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skrand.numerics import Array
-from skrand.numerics.rows import Block
+from skrand.numerics.rows import Block, Rows
 
 SATURATED = 1 - 1e-7  # leverage from which a residual is only rounding error
 
@@ -37,6 +37,19 @@ class Influence:
     rest: Array | None = None
     hat: Hat | None = None
     stand_in: float = 0.0  # replaces the residual of a unit that the model fits exactly
+
+
+def with_earlier_leverage(influence: Rows[Influence], earlier: Array | None) -> Rows[Influence]:
+    """Inflate the residuals that an earlier pipeline step has already shrunk."""
+    if earlier is None:
+        return influence
+
+    def inflated(part: Influence) -> Influence:
+        own = 0.0 if part.hat is None else part.hat.leverage()
+        room = np.maximum(1 - earlier[part.block.index], 0.05)
+        return replace(part, residuals=part.residuals * np.maximum((1 - own) / room, 1))
+
+    return influence.map(inflated)
 
 
 class Totals(NamedTuple):

@@ -16,13 +16,19 @@ def jackknife(
     estimate: Array,
     n_groups: int,
     rng: np.random.Generator,
-    n_jobs: int | None = None,
+    n_jobs: int | None,
+    population: str,
 ) -> Covariance:
     """Leave out one group of an arm at a time, or one group of whole small strata.
 
     ``statistic`` takes a weight for each row, zero for those left out. An arm with at most
     ``n_groups`` draws gets the delete-one jackknife.
     """
+    if population == "super" and not design.small.all() and design.stratified:
+        raise ValueError(
+            'The jackknife is not supported with strata and population="super": it holds the '
+            "strata's sizes fixed. Use ModelAssisted or a GLM, with the default variance."
+        )
     stratum = design.strata_of_draws()
     small = design.small[stratum]
     # Each cell starts at a random group, so that many small cells still fill all the groups.

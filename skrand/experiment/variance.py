@@ -1,5 +1,6 @@
 """The variance that a design gives to any estimate, from each unit's influence on it."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -150,13 +151,19 @@ def _hc1_factor(design: Design, rank: float) -> float:
     return (n - 1) / (n - rank) * n_draws / (n_draws - 1)
 
 
-def paired_quantiles(first: Array, second: Array, opposite: bool = False) -> Array:
+def paired_quantiles(
+    samples: Sequence[Array], opposite: bool = False, weights: Sequence[Array] | None = None
+) -> Array:
     """Return the covariance matrix of two samples when their quantiles are paired.
 
     No joint distribution has a larger covariance or, if ``opposite``, a smaller one.
     """
-    samples = np.sort(first), np.sort(second)[:: -1 if opposite else 1]
-    n, m = len(first), len(second)
-    edges = np.union1d(np.arange(n + 1) * m, np.arange(m + 1) * n)
-    values = np.array([samples[0][edges[:-1] // m], samples[1][edges[:-1] // n]])
-    return np.cov(values, aweights=np.diff(edges), ddof=0)
+    values, levels = [], []
+    for k, sample in enumerate(samples):
+        order = np.argsort(-sample if opposite and k else sample)
+        mass = np.cumsum(np.ones(len(sample)) if weights is None else weights[k][order])
+        values.append(sample[order])
+        levels.append(mass / mass[-1])
+    edges = np.union1d(*levels)
+    pairs = [value[level.searchsorted(edges)] for value, level in zip(values, levels)]
+    return np.cov(pairs, aweights=np.diff(edges, prepend=0), ddof=0)

@@ -13,15 +13,19 @@ from skrand.experiment.columns import listing
 from skrand.experiment.covariates import as_table
 from skrand.experiment.design import Design
 from skrand.experiment.experiment import Experiment
+from skrand.inference.docstrings import documented
 from skrand.inference.intervals import Estimate, check_level
 from skrand.inference.table import Table
 from skrand.numerics import Array
 
 _REQUEST = {"z": True, "strata": True, "clusters": True}
+_METHODS = {"welch": "Neyman", "neyman": "Neyman"}
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any], reason: str = "") -> None:
-    if not any(isinstance(value, type(choice) | np.generic) and value == choice for choice in choices):
+    if not any(
+        isinstance(value, type(choice) | np.generic) and value == choice for choice in choices
+    ):
         raise ValueError(
             f"{name}={value!r} is not supported{reason}. Use one of {listing(choices, 12)}."
         )
@@ -93,22 +97,18 @@ class EffectEstimator(ExperimentEstimator):
     confidence_level: float
     random_state: Any
     n_jobs: int | None
+    _method: str  # the variance that was used
+    _vector = False  # whether one effect stays an array
 
-    def fit(self, X: Any, y: Any, z: Any = None, *, strata: Any = None, clusters: Any = None) -> Self:
+    @documented
+    def fit(
+        self, X: Any, y: Any, z: Any = None, *, strata: Any = None, clusters: Any = None
+    ) -> Self:
         """Estimate the effect. Rows match by position.
 
         Parameters
         ----------
-        X : array-like, data frame or sparse matrix of shape (n_units, n_features)
-            Covariates measured before the assignment.
-        y : array-like of shape (n_units,)
-            Outcomes.
-        z : array-like of shape (n_units,)
-            The arm that each unit was assigned to. Required.
-        strata : array-like of shape (n_units,), default=None
-            Blocks or pairs within which units were randomized.
-        clusters : array-like of shape (n_units,), default=None
-            Groups of units that were assigned together.
+        {units}
 
         Returns
         -------
@@ -130,7 +130,8 @@ class EffectEstimator(ExperimentEstimator):
                 ValidityWarning,
             )
         self._result, self._design = result, experiment.design.describe()
-        self.effect_, self.std_error_, self.conf_int_, self.p_value_, self.df_, _ = result.squeezed()
+        shown = result if self._vector else result.squeezed()
+        self.effect_, self.std_error_, self.conf_int_, self.p_value_, self.df_, _ = shown
         self._remember(experiment)
         return self
 
@@ -146,13 +147,17 @@ class EffectEstimator(ExperimentEstimator):
         """Return the studentised statistic for no effect; Wald's if there are several effects."""
         raise NotImplementedError
 
-    def _target(self, experiment: Experiment, outcomes: Array) -> Array:
+    def _target(self, X: Any, outcomes: Array) -> Array:
         """Return the true effects, given every unit's outcome in every arm."""
         raise NotImplementedError
 
     def _batch(self, experiment: Experiment) -> Callable[[Array], Array] | None:
         """Return a function from many assignments to their statistics, if there is a fast one."""
         return None
+
+    def _axis(self) -> dict[str, Any]:
+        """Describe the effect's scale, for a figure."""
+        return {"scale": "estimate", "null": 0.0, "log": False}
 
     def _warn(self, message: str, category: Any) -> None:
         """Warn now, and again in the summary."""
@@ -165,21 +170,21 @@ class EffectEstimator(ExperimentEstimator):
         columns = result.effect, result.std_error, *result.conf_int.T, result.p_value
         return [dict(zip(names, map(float, row))) for row in zip(*columns)]
 
-    def _table(self, rows: list[dict[str, Any]], title: str, notes: list[str], method: str) -> Table:
+    def _table(self, rows: list[dict[str, Any]], title: str, notes: list[str]) -> Table:
         low, high = self._result.df.min(), self._result.df.max()
         df = f"{low:,.1f}" if high - low < 0.05 or np.isinf(low) else f"{low:,.1f} to {high:,.1f}"
         quantile = "normal quantile" if np.isinf(low) else f"t quantile on {df} df"
+        method = _METHODS.get(self._method, self._method)
+        interval = f"Interval: {100 * self.confidence_level:g}%, {method} variance, {quantile}."
+        return Table._from_rows(rows, title, [*notes, *self._setting(), interval, *self._notes])
+
+    def _setting(self) -> list[str]:
         target = (
             "the units in the experiment (finite population)"
             if self.population == "finite"
             else "the population that the units were sampled from (super-population)"
         )
-        shared = [
-            f"Design: {self._design}.",
-            f"Target: {target}.",
-            f"Interval: {100 * self.confidence_level:g}%, {method} variance, {quantile}.",
-        ]
-        return Table._from_rows(rows, title, notes + shared + self._notes)
+        return [f"Design: {self._design}.", f"Target: {target}."]
 
 
 def check_published(design: Design) -> None:

@@ -29,7 +29,8 @@ class Estimate(NamedTuple):
         """Return floats in place of arrays of one entry."""
         if len(self.effect) != 1:
             return self
-        return Estimate(*(part[0] if part.ndim == 2 else float(part[0]) for part in self))
+        parts: list[Any] = [part[0] if part.ndim == 2 else float(part[0]) for part in self]
+        return Estimate(*parts)
 
 
 class WaldTest(NamedTuple):
@@ -102,7 +103,9 @@ class ConfidenceSet:
         statistic, m, nu = self._statistic(value), self.df, self.df_denominator
         if np.isinf(nu):
             return WaldTest(statistic, float(special.chdtrc(m, statistic)), m, nu)
-        return WaldTest(statistic, float(special.fdtrc(m, nu, statistic / _hotelling(m, nu))), m, nu)
+        return WaldTest(
+            statistic, float(special.fdtrc(m, nu, statistic / _hotelling(m, nu))), m, nu
+        )
 
 
 def _hotelling(m: int, nu: float) -> float:
@@ -123,7 +126,9 @@ def confidence_set(center: Array, covariance: Covariance, rank: int, level: floa
     root = inverse_root(parts.sum(axis=0))
     shares = root.T @ parts @ root
     # Krishnamoorthy and Yu's degrees of freedom, which are Welch's for a single combination.
-    spread = ((shares**2).sum(axis=(1, 2)) + np.einsum("kii->k", shares) ** 2) @ (1 / covariance.dfs)
+    spread = ((shares**2).sum(axis=(1, 2)) + np.einsum("kii->k", shares) ** 2) @ (
+        1 / covariance.dfs
+    )
     if not spread:
         return ConfidenceSet(center, matrix, float(special.chdtri(rank, 1 - level)), rank, np.inf)
     nu = max(float(rank * (rank + 1) / spread) - rank + 1, 1.0)

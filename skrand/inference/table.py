@@ -96,11 +96,22 @@ class Table:
         """Return the header and the rows as text."""
         errors = self._data.get("std_error", [None] * len(self))
         default = next((error for error in errors if error), None)
-        rows = [[name.replace("_", " ") for name in self._data]]
+        rows = [[name.replace("_", " ") for name in self._shown()]]
         for i in range(min(len(self), _MOST_ROWS)):
             error = errors[i] or default
-            rows.append([_format(name, column[i], error) for name, column in self._data.items()])
+            rows.append([self._cell(name, i, error) for name in self._shown()])
         return rows
+
+    def _shown(self) -> list[str]:
+        return [name for name in self._data if not name.endswith("_mcse")]
+
+    def _cell(self, name: str, row: int, std_error: float | None) -> str:
+        value = self._data[name][row]
+        if f"{name}_mcse" not in self._data:
+            return _format(name, value, std_error if name in _ESTIMATES else None)
+        # A simulated figure ends at its Monte Carlo error's first digit.
+        error = self._data[f"{name}_mcse"][row]
+        return f"{_format(name, value, 100 * error)} ({_format(name, error, 100 * error)})"
 
     def _footer(self) -> list[str]:
         hidden = len(self) - _MOST_ROWS
@@ -109,7 +120,7 @@ class Table:
     def __repr__(self) -> str:
         rows = self._cells()
         widths = [max(map(len, column)) for column in zip(*rows)]
-        aligners = [str.ljust if self._is_text(name) else str.rjust for name in self._data]
+        aligners = [str.ljust if self._is_text(name) else str.rjust for name in self._shown()]
         rows.insert(1, ["-" * width for width in widths])
         lines = (
             "  ".join(align(cell, width) for align, cell, width in zip(aligners, row, widths))
@@ -120,7 +131,7 @@ class Table:
         return "\n\n".join(part for part in parts if part)
 
     def _repr_html_(self) -> str:
-        sides = ["left" if self._is_text(name) else "right" for name in self._data]
+        sides = ["left" if self._is_text(name) else "right" for name in self._shown()]
 
         def row(cells: list[str], tag: str, style: str) -> str:
             start = f'<{tag} style="padding:0.25em 0.7em;{style}text-align:'
@@ -151,10 +162,10 @@ def _format(name: str, value: Any, std_error: float | None) -> str:
     number = float(value)
     if name == "p_value":
         return "<0.001" if number < 0.001 else f"{number:.3f}"
-    if name.removesuffix("_mcse") in _PERCENTAGES:
+    if name in _PERCENTAGES:
         return f"{number:z.1%}"
     # An estimate gets the decimals of its standard error, which shows three digits.
-    size = abs(std_error if std_error and name in _ESTIMATES else number)
+    size = abs(std_error or number)
     if not (1e-7 < size < 1e12 and abs(number) < 1e15):
         return f"{number:z.3g}"
     return f"{number:z,.{max(2 - math.floor(math.log10(size)), 0)}f}"

@@ -40,6 +40,16 @@ def check_model(model: Any) -> None:
         )
 
 
+def describe_model(model: Any) -> str:
+    """Name a model on one line."""
+    if isinstance(model, Pipeline):
+        return " > ".join(describe_model(step) for _, step in model.steps if step is not None)
+    if model is None or type(model) is GLM:
+        return f"GLM({'gaussian' if model is None else model.family!r})"
+    text = " ".join(repr(model).split())
+    return text if len(text) <= 70 else f"{type(model).__name__}(...)"
+
+
 def predicts_classes(model: Any) -> bool:
     if isinstance(model, BlockRegressor):
         return False
@@ -154,7 +164,10 @@ def equations_of(model: Any, origin: Array, total_weight: float) -> Equations:
         return model._equations
     if hasattr(model, "mean_function"):
         theta = np.array(model.theta_, dtype=float)
-        variance, penalty = getattr(model, "variance_function", None), getattr(model, "penalty_", None)
+        variance, penalty = (
+            getattr(model, "variance_function", None),
+            getattr(model, "penalty_", None),
+        )
         return FunctionEquations(model.mean_function, theta, None, variance, penalty)
     if isinstance(model, DummyRegressor):
         return IndexEquations(Family(), np.empty(0), np.ravel(model.constant_).astype(float))

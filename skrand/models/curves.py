@@ -27,11 +27,15 @@ class CurveEquations(Equations):
     glm: IndexEquations
     shift: float  # the GLM was fitted to y - shift
     theta: Array
-    basis: Array | None
     pull: Array  # the ridge on theta's distance from the GLM's coefficients
+    basis: Array | None = None
 
     def __post_init__(self) -> None:
-        self.gram, self.stabilized = self.glm.gram, self.glm.stabilized
+        self.gram, self.origin, self.stabilized = (
+            self.glm.gram,
+            self.glm.origin,
+            self.glm.stabilized,
+        )
 
     def _curve(self, block: Block) -> tuple[Array, Array, Array]:
         columns = block.centred(self.glm.origin)
@@ -93,12 +97,12 @@ def fit_curve(
     glm = fit_glm(shifted, family, origin)
     assert glm.basis is not None
     target = np.append(shift, glm.coef)
-    basis = np.zeros(np.add(glm.basis.shape, 1))
+    basis: Array = np.zeros(np.add(glm.basis.shape, 1))
     basis[1:, 1:], basis[0, 0] = glm.basis, 1
     pull = np.zeros((len(target),) * 2)
     if glm.gram is None or glm.basis.shape[1] == 1 or span.low == span.high:
         # With nothing to explain, the GLM's mean is the least-squares fit.
-        return CurveEquations(glm, shift, target, basis[:, 1:], pull)
+        return CurveEquations(glm, shift, target, pull, basis[:, 1:])
 
     squares = rows.sum(lambda b: block_squares(b, shift + glm.predict(b)))
     n = glm.gram[0, 0]
@@ -115,7 +119,7 @@ def fit_curve(
     if theta0 is not None:
         given = np.append(theta0[0] + theta0[1:] @ origin, theta0[1:])
         start = np.append(0.0, glm.basis @ (glm.basis.T @ glm.gram @ given) / n)
-    fit = CurveEquations(glm, shift, start, basis, pull)
+    fit = CurveEquations(glm, shift, start, pull, basis)
 
     def solve(rows: Rows[Block], fit: CurveEquations) -> CurveEquations:
         def evaluate(phi: Array) -> Point:
@@ -123,7 +127,9 @@ def fit_curve(
             loss, gradient, hessian = rows.sum(replace(fit, theta=theta).terms)
             force = pull @ (theta - target)
             loss += force @ (theta - target) / 2
-            return Point((gradient + force) @ basis, lambda: basis.T @ (hessian + pull) @ basis, loss)
+            return Point(
+                (gradient + force) @ basis, lambda: basis.T @ (hessian + pull) @ basis, loss
+            )
 
         phi = newton(evaluate, np.zeros(basis.shape[1]), max_iter=1000)
         return replace(fit, theta=fit.theta + basis @ phi)

@@ -5,7 +5,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from skrand.exceptions import ExtrapolationWarning, LeverageWarning, SeparationWarning
+from skrand.exceptions import (
+    ExtrapolationWarning,
+    LeverageWarning,
+    SeparationWarning,
+    SkrandWarning,
+)
 from skrand.experiment.columns import listing
 from skrand.experiment.experiment import Experiment
 from skrand.models.adapters import is_unpenalised
@@ -17,7 +22,7 @@ from skrand.numerics import Array
 from skrand.numerics.linalg import whiten
 from skrand.numerics.rows import Block, Rows, Span
 
-Findings: TypeAlias = Iterator[tuple[str, type[Warning]]]
+Findings: TypeAlias = Iterator[tuple[str, type[SkrandWarning]]]
 
 
 def check_sizes(
@@ -41,11 +46,11 @@ def check_sizes(
         raise ValueError(
             f"{where} has {n_units} units, but the model has {n_parameters} parameters; it needs "
             "more units than parameters. Use fewer covariates or a penalised model, such as "
-            f"RidgeCV(){', or set interaction=False' * interaction}."
+            "RidgeCV()."
         )
 
 
-def fit_findings(outcomes: OutcomeModels, features: Features, origin: Array) -> Findings:
+def fit_findings(outcomes: OutcomeModels, names: list[str]) -> Findings:
     """Report separation, and coefficients that one arm cannot estimate."""
     for owner, equations in enumerate(outcomes.equations):
         if equations.stabilized:
@@ -55,16 +60,17 @@ def fit_findings(outcomes: OutcomeModels, features: Features, origin: Array) -> 
     fits = {
         label: (fit.gram, fit.root.shape[1])
         for label, fit in zip(outcomes.arms, outcomes.equations)
-        if fit.gram is not None and len(fit.gram) == len(origin) + 1 and not outcomes.pooled
+        if fit.gram is not None and len(fit.gram) == len(names) + 1 and not outcomes.pooled
     }
     if all(rank == len(gram) for gram, rank in fits.values()):
         return
-    whole = whiten(sum(gram / gram[0, 0] for gram, _ in fits.values()), origin)
+    origin = outcomes.equations[0].origin
+    whole = whiten(np.sum([gram / gram[0, 0] for gram, _ in fits.values()], axis=0), origin)
     for label, (gram, _) in fits.items():
         own = whiten(gram, origin)
         if own.basis.shape[1] < whole.basis.shape[1]:
-            names = [features.names[j] for j in np.flatnonzero(own.constant & ~whole.constant)]
-            cause = f"Column {listing(names)} is constant" if names else "Some columns are collinear"
+            flat = [names[j] for j in np.flatnonzero(own.constant & ~whole.constant)]
+            cause = f"Column {listing(flat)} is constant" if flat else "Some columns are collinear"
             yield (
                 f"{cause} in arm {label!r} but not overall, so that arm's model cannot adjust for "
                 "it. Merge rare levels, or leave the column out.",
@@ -77,12 +83,15 @@ def saturation_findings(
 ) -> Findings:
     """Report units or clusters with leverage 1."""
 
-    def moments(block: Block) -> tuple[Array, Array, Span]:
+    def moments(block: Block) -> tuple[Array, int, Span]:
         return block.X.sum(axis=0), len(block.X), Span(block.X.min(axis=0), block.X.max(axis=0))
 
-    for arm in np.flatnonzero(n_saturated):
+    for arm in np.flatnonzero(n_saturated).tolist():
         total, n, span = rows.of_arm(arm).sum(moments)
-        width, inside = span.high - span.low, np.minimum(total - n * span.low, n * span.high - total)
+        width, inside = (
+            span.high - span.low,
+            np.minimum(total - n * span.low, n * span.high - total),
+        )
         # A column in which one unit differs from all the rest.
         lone = [names[j] for j in np.flatnonzero((width > 0) & (inside < width * (1 + 1e-6)))]
         drawn = "clusters" if experiment.design.clustered else "units"

@@ -44,6 +44,7 @@ class Equations:
     penalty: Array | None = None  # enters the leverage and the Jacobian
     root: Array  # root root' inverts the expected Jacobian B; set by ``prepare``
     gram: Array | None = None  # of [1, X - origin], where constant columns can bias a fit
+    origin: Array
     stabilized = False
 
     def predict(self, block: Block) -> Array:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import numbers
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ from skrand.numerics.rows import Block, Rows, take
 class Predictions:
     """Outcome models known only by their predictions, which are the blocks' covariates."""
 
-    equations: list[Equations] = []
+    equations: Sequence[Equations] = ()
     pooled = False
 
     def mean(self, block: Block, arm: int) -> Array:
@@ -53,8 +53,8 @@ class OutcomeModels(Predictions):
 
     models: list[Any]
     arms: list[Any]
-    pooled: bool
-    equations: list[Equations]
+    pooled: bool = False
+    equations: list[Equations] = field(default_factory=list)
 
     def seen(self, block: Block, arm: int) -> Block:
         """Return the block as the model sees it, were its units in this arm."""
@@ -110,7 +110,7 @@ def fit_outcome_models(
 ) -> OutcomeModels:
     """Fit on the rows in ``keep``; ``rows`` passes their blocks if the caller has them."""
     model, n_arms = features.model, len(experiment.arms)
-    outcomes = OutcomeModels([], experiment.arms, not interaction, [])
+    outcomes = OutcomeModels([], experiment.arms, not interaction)
     owners = range(n_arms if interaction else 1)
     if features.parametric:
         origin = experiment.origin(X)
@@ -179,7 +179,7 @@ def number_of_folds(cross_fit: Any, features: Features, design: Design) -> int:
     if isinstance(cross_fit, bool | np.bool_) or cross_fit == "auto":
         wanted = not features.parametric if cross_fit == "auto" else cross_fit
         return int(np.clip(design.most_folds(), 2, 5)) if wanted else 0
-    if isinstance(cross_fit, numbers.Integral) and cross_fit >= 2:
+    if isinstance(cross_fit, int | np.integer) and cross_fit >= 2:
         return int(cross_fit)
     raise ValueError(f'cross_fit must be "auto", a boolean or at least 2 folds; got {cross_fit!r}.')
 

@@ -57,7 +57,9 @@ class BlockRegressor(RegressorMixin, BaseEstimator):
         -------
         self : object
         """
-        matrix, outcomes = validate_data(self, X, y, accept_sparse="csr", dtype=float, y_numeric=True)
+        matrix, outcomes = validate_data(
+            self, X, y, accept_sparse="csr", dtype=float, y_numeric=True
+        )
         matrix = matrix.toarray() if sparse.issparse(matrix) else matrix
         weight, kept = None, np.arange(len(outcomes))
         if sample_weight is not None:
@@ -73,7 +75,7 @@ class BlockRegressor(RegressorMixin, BaseEstimator):
     def _unfitted_copy(self) -> Self:
         """Like ``clone``, which takes longer than a small fit."""
         twin = object.__new__(type(self))
-        vars(twin).update((k, v) for k, v in vars(self).items() if not k.endswith("_"))
+        twin.__dict__.update((k, v) for k, v in vars(self).items() if "_" not in (k[0], k[-1]))
         return twin
 
     def _fit_rows(self, rows: Rows[Block], origin: Array) -> Equations:

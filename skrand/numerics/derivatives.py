@@ -11,18 +11,26 @@ import numpy as np
 from skrand.numerics import Array
 
 
-def partials(function: Callable[[Array], Array], theta: Array) -> Iterator[Array]:
+def partials(
+    function: Callable[[Array], Array], theta: Array, strict: bool = False
+) -> Iterator[Array]:
     """Yield the derivative of ``function`` in each parameter, to about ten digits.
 
     The function's first axis runs over units; any other axis may mix units of measurement.
+    If ``strict``, a function that jumps at ``theta`` is an error.
     """
     for j in range(len(theta)):
         with np.errstate(all="ignore"):
-            derivative = _partial(function, theta, j)
+            derivative, error = _partial(function, theta, j)
+        if strict and error > 0.05:
+            raise ValueError(
+                f"The equations have no derivative in parameter {j} at the solution, so the "
+                "sandwich does not apply. Smooth them; quantiles and other steps are not supported."
+            )
         yield derivative
 
 
-def _partial(function: Callable[[Array], Array], theta: Array, j: int) -> Array:
+def _partial(function: Callable[[Array], Array], theta: Array, j: int) -> tuple[Array, float]:
     def difference(step: float) -> tuple[Array, Array]:
         up, down = theta.copy(), theta.copy()
         up[j] += step
@@ -36,9 +44,11 @@ def _partial(function: Callable[[Array], Array], theta: Array, j: int) -> Array:
         (coarse, _), (fine, level) = difference(step), difference(step / 2)
         estimate = fine + (fine - coarse) / 3  # Richardson's extrapolation
         size = np.abs(fine).sum(axis=0)
-        moves = size != 0
+        change = size * step / (np.abs(level).sum(axis=0) + size * step + 1e-300)
+        signal = np.max(change)
+        # A column that barely moves beside the others holds only rounding error.
+        moves = ~(change <= 1e-6 * signal)
         error = np.max(np.abs(fine - coarse).sum(axis=0) / size, where=moves, initial=0)
-        signal = np.max(size * step / np.abs(level).sum(axis=0), where=moves, initial=0)
         if best is None or error <= least:
             best, least = estimate, error if np.isfinite(error) else np.inf
         if signal < 1e-5 and not shrinking and np.isfinite(error) and step < 1e9:
@@ -50,4 +60,4 @@ def _partial(function: Callable[[Array], Array], theta: Array, j: int) -> Array:
             step /= 10
             shrinking = True
     assert best is not None
-    return best
+    return best, least

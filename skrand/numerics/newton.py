@@ -1,7 +1,7 @@
 """The one Newton solver: it finds a root, or a minimum where there is a loss."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ class Point(NamedTuple):
 
     value: Array
     jacobian: Callable[[], Array]  # called only at the points that the search accepts
-    loss: float | None = None
+    loss: Any = None
     # Second moments of the units' equations. Without them a parameter's scale is taken as 1.
     spread: Array | None = None
 

@@ -110,6 +110,27 @@ class Span:
         return Span(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
 
 
+@dataclass
+class Moments:
+    """Means, and sums of squares about them; adding two pools them without losing digits."""
+
+    count: float
+    mean: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, values: Array, weight: Array | None) -> Moments:
+        weight = np.ones(values.shape[1]) if weight is None else weight
+        count = weight.sum()
+        mean = values @ weight / count
+        return cls(count, mean, (values - mean[:, None]) ** 2 @ weight)
+
+    def __add__(self, other: Moments) -> Moments:
+        count, gap = self.count + other.count, other.mean - self.mean
+        squares = self.squares + other.squares + gap**2 * (self.count * other.count / count)
+        return Moments(count, self.mean + gap * (other.count / count), squares)
+
+
 def add(first: Any, second: Any) -> Any:
     """Add two results: tuples by position, dictionaries by key."""
     if isinstance(first, tuple):
@@ -191,7 +212,9 @@ class LocalRows(Rows[B]):
         return LocalRows(self._items, chain, self._threads)
 
     def of_arm(self, arm: int) -> LocalRows[B]:
-        return LocalRows([item for item in self._items if item[0] == arm], self._load, self._threads)
+        return LocalRows(
+            [item for item in self._items if item[0] == arm], self._load, self._threads
+        )
 
     def thinned(self) -> LocalRows[B] | None:
         if len(self._items) <= 2 * _KEPT_BLOCKS:

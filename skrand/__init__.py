@@ -1,0 +1,38 @@
+"""scikit-learn estimators for treatment effects in randomized experiments."""
+
+from skrand import datasets, exceptions, plot
+from skrand.average.assisted import DifferenceInMeans, ModelAssisted
+from skrand.average.imputed import ModelBased, ModelImputed
+from skrand.compose.imputation import ImputedOutcomes
+from skrand.compose.pipeline import EffectPipeline, make_effect_pipeline
+from skrand.compose.selection import ModelAssistedCV
+from skrand.compose.splitter import ArmKFold
+from skrand.equations.estimators import MEstimator, ZEstimator
+from skrand.individual.estimator import IndividualEffects
+from skrand.models.regressors import GLM, NonlinearLeastSquares
+from skrand.simulation.comparison import compare
+from skrand.simulation.randomization import randomization_test
+from skrand.simulation.study import simulate
+
+__all__ = [
+    "GLM",
+    "ArmKFold",
+    "DifferenceInMeans",
+    "EffectPipeline",
+    "ImputedOutcomes",
+    "IndividualEffects",
+    "MEstimator",
+    "ModelAssisted",
+    "ModelAssistedCV",
+    "ModelBased",
+    "ModelImputed",
+    "NonlinearLeastSquares",
+    "ZEstimator",
+    "compare",
+    "datasets",
+    "exceptions",
+    "make_effect_pipeline",
+    "plot",
+    "randomization_test",
+    "simulate",
+]

@@ -1,0 +1,61 @@
+"""Decide which variance an average effect gets, and refuse one that cannot apply."""
+
+import numpy as np
+
+from skrand.average.adjustment import Adjustment
+from skrand.experiment.experiment import Experiment
+from skrand.experiment.influence import Covariance, Influence
+from skrand.experiment.variance import LEVERAGE_POWER, paired_quantiles
+from skrand.inference.estimator import EffectEstimator, check_choice, check_published
+from skrand.models.outcomes import CrossFit
+from skrand.numerics import Array
+from skrand.numerics.rows import Rows
+
+_VARIANCES = ("auto", "neyman", "published", *LEVERAGE_POWER, "jackknife", "sharp")
+
+
+def choose_variance(
+    estimator: EffectEstimator, experiment: Experiment, adjustment: Adjustment, assisted: bool
+) -> str:
+    """Return the method that ``estimator.variance`` stands for with these models."""
+    variance, design, equations = (
+        estimator.variance,
+        experiment.design,
+        adjustment.outcomes.equations,
+    )
+    check_choice("variance", variance, _VARIANCES)
+    residual_based = ("neyman", "published", "sharp") if assisted else ()
+    if isinstance(adjustment.fitted, CrossFit):
+        auto = "welch"
+        check_choice("variance", variance, ("auto", *residual_based), " with cross-fitting")
+    elif not equations:
+        auto, reason = "jackknife", " for a model without estimating equations"
+        check_choice("variance", variance, ("auto", "jackknife", *residual_based), reason)
+    else:
+        auto = "hc2" if sum(fit.root.shape[1] for fit in equations) == design.n_arms else "hc3"
+
+    method = auto if variance == "auto" else variance
+    if method in ("jackknife", "sharp"):
+        experiment.check_in_memory(f'variance="{method}"')
+    if method == "published":
+        check_published(design)
+        # The paper's variance for the assisted estimator is Neyman's.
+        return "neyman" if assisted else method
+    simple = design.n_arms == 2 and not (design.stratified or design.clustered)
+    if method == "sharp" and not (assisted and simple and estimator.population == "finite"):
+        raise ValueError(
+            'variance="sharp" is supported only by DifferenceInMeans and ModelAssisted, for two '
+            'arms under complete randomization and population="finite". Use "auto".'
+        )
+    return method
+
+
+def sharpened(neyman: Covariance, influence: Rows[Influence], gradient: Array) -> Covariance:
+    """Subtract the least variance of unit effects that the two arms' residuals allow."""
+    if gradient[0] * gradient[1] > 0:
+        raise ValueError(
+            'variance="sharp" needs a scale that rises in one mean and falls in the other.'
+        )
+    by_arm = influence.sums(lambda part: [part.residuals])
+    control, treated = np.concatenate(by_arm[0]), np.concatenate(by_arm[1])
+    return neyman.plus(-paired_quantiles([control, treated]) / (len(control) + len(treated)))

@@ -1,0 +1,1 @@
+"""Estimators built from other estimators: pipelines, imputed outcomes and model selection."""

@@ -1,0 +1,36 @@
+"""The models that ModelAssistedCV tries by default."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.dummy import DummyRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import RidgeCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import SplineTransformer
+
+from skrand.experiment.experiment import Experiment
+from skrand.models.regressors import GLM, NonlinearLeastSquares
+
+_BOOSTING_ARM = 250  # with fewer units in an arm, trees of 20 units a leaf are too coarse
+_SPLINE_COLUMNS = 200
+
+
+def default_candidates(experiment: Experiment, n_columns: int) -> dict[str, Any]:
+    """Return models that suit the outcome, from the simplest up."""
+    y = experiment.y
+    models = {"no adjustment": DummyRegressor(), "linear": GLM()}
+    if np.isin(y, (0, 1)).all():
+        models["logistic"] = GLM("binomial")
+        models["least squares"] = NonlinearLeastSquares("logistic")
+    else:
+        if y.min() >= 0:
+            models["poisson"] = GLM("poisson")
+        models["least squares"] = NonlinearLeastSquares("exp")
+    if n_columns <= _SPLINE_COLUMNS:
+        models["splines"] = make_pipeline(
+            SplineTransformer(n_knots=4), RidgeCV(np.logspace(-3, 3, 13))
+        )
+    if experiment.design.sizes.min() >= _BOOSTING_ARM:
+        models["boosting"] = HistGradientBoostingRegressor(max_iter=60, max_leaf_nodes=8)
+    return models

@@ -1,0 +1,184 @@
+"""ModelAssistedCV."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.utils.parallel import Parallel, delayed
+
+from skrand.average.assisted import AssistedEffect
+from skrand.average.means import residual_variance
+from skrand.compose.candidates import default_candidates
+from skrand.compose.imputation import listed_models
+from skrand.compose.splitter import check_folds
+from skrand.experiment.covariates import Encoder, as_table
+from skrand.experiment.design import generator
+from skrand.experiment.experiment import Experiment
+from skrand.inference.docstrings import documented
+from skrand.inference.estimator import check_choice
+from skrand.inference.intervals import Estimate
+from skrand.models.adapters import describe_model
+from skrand.models.diagnostics import check_sizes, extrapolation_findings
+from skrand.models.features import Features
+from skrand.models.outcomes import cross_fit
+from skrand.numerics import Array
+from skrand.numerics.rows import Span
+
+
+@dataclass
+class _Trial:
+    """How one candidate did on the held-out folds."""
+
+    variance: float = np.nan
+    problem: str = ""
+    error: Exception | None = None
+
+    @property
+    def standing(self) -> tuple[bool, bool, float]:
+        return self.error is not None, bool(self.problem), np.nan_to_num(self.variance)
+
+
+@documented
+class ModelAssistedCV(AssistedEffect):
+    """``ModelAssisted`` with the model that has the least held-out variance.
+
+    The choice never looks at the effect. A candidate that fails is passed over, and one that
+    predicts far outside the observed outcomes ranks behind all that do not.
+
+    Parameters
+    ----------
+    models : list of regressors, or dict of name to regressor, default=None
+        The candidates. By default: no adjustment, linear, the outcome's GLM, nonlinear least
+        squares, splines with ridge and, with 250 units in every arm, gradient boosting.
+    cv : int, default=5
+        The number of folds, which are drawn within arms.
+    {scale}
+    variance : {"auto", "neyman", "published", "sharp"}, default="auto"
+        As in ``ModelAssisted``.
+    {inference}
+    {random}
+
+    Attributes
+    ----------
+    best_model_ : regressor
+        An unfitted clone of the chosen candidate; the fitted ones are in ``models_``.
+    cv_results_ : dict of arrays
+        For each candidate: ``name``, ``model``, held-out ``variance``, ``score`` (the share of
+        variance removed), ``rank``, and any ``problem``. A failed one has NaN for its numbers.
+    {average results}
+
+    Examples
+    --------
+    >>> from skrand import ModelAssistedCV
+    >>> from skrand.datasets import make_no_effect
+    >>> X, outcomes, z = make_no_effect(400, random_state=0)
+    >>> fit = ModelAssistedCV(random_state=0).fit(X, outcomes[:, 0], z)
+    >>> fit.best_model_
+    NonlinearLeastSquares()
+    """
+
+    _takes_dask = False
+
+    def __init__(
+        self,
+        models: Any = None,
+        *,
+        cv: int = 5,
+        scale: str | Callable[[float, float], float] = "difference",
+        variance: str = "auto",
+        population: str = "finite",
+        control: Any = None,
+        confidence_level: float = 0.95,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.models = models
+        self.cv = cv
+        self.scale = scale
+        self.variance = variance
+        self.population = population
+        self.control = control
+        self.confidence_level = confidence_level
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def _estimate(self, experiment: Experiment) -> Estimate:
+        check_folds("cv", self.cv)
+        check_choice("variance", self.variance, ("auto", "neyman", "published", "sharp"), " here")
+        names, models = self._candidates(experiment)
+        rng = generator(self.random_state)
+        # A child stream keeps these folds apart from those that cross-fit the winner.
+        folds = experiment.design.folds(self.cv, generator(rng.integers(2**31)))
+        seed, encode = int(rng.integers(2**31)), self.models is None
+        trials = Parallel(n_jobs=self.n_jobs)(
+            delayed(_try)(model, experiment, folds, seed, encode, self.population)
+            for model in models
+        )
+        while True:
+            order = sorted(range(len(trials)), key=lambda j: trials[j].standing)
+            best = order[0]
+            if (error := trials[best].error) is not None:
+                raise ValueError(f"Every candidate failed. {names[best]}: {error}") from error
+            try:
+                features, X = Features.fit(models[best], experiment, seed, encode)
+                adjustment = self._adjust(features, X, experiment, True, "auto")
+                break
+            except Exception as failure:
+                trials[best] = _failed(failure)
+
+        variances = np.array([trial.variance for trial in trials])
+        plain = residual_variance(
+            experiment, np.zeros((len(folds), len(experiment.arms))), self.population
+        )
+        self.best_model_ = clone(models[best])
+        self.cv_results_ = {
+            "name": names,
+            "model": [clone(model) for model in models],
+            "variance": variances,
+            "score": 1 - variances / plain if plain else 0 * variances,
+            "rank": np.argsort(order) + 1,
+            "problem": [trial.problem for trial in trials],
+        }
+        self._notes.append(
+            f"Chosen: {names[best]}, of {len(models)} candidates, by held-out variance."
+        )
+        if passed_over := [name for name, trial in zip(names, trials) if trial.problem]:
+            self._notes.append(
+                f"Failed or extrapolated: {', '.join(passed_over)}; see cv_results_."
+            )
+        return self._assist(experiment, adjustment)
+
+    def _candidates(self, experiment: Experiment) -> tuple[list[str], list[Any]]:
+        models = self.models
+        if models is None:
+            encoder, X = Encoder.fit(as_table(experiment.X))
+            experiment.check_leaks(X, encoder.names)
+            models = default_candidates(experiment, X.shape[1])
+        names, models = listed_models(models)
+        return names or [describe_model(model) for model in models], models
+
+    def _description(self) -> tuple[str, list[str]]:
+        return self._adjusted_by(self.best_model_)
+
+
+def _failed(error: Exception) -> _Trial:
+    return _Trial(problem=f"{type(error).__name__}: {error}", error=error)
+
+
+def _try(
+    model: Any, experiment: Experiment, folds: Array, seed: int, encode: bool, population: str
+) -> _Trial:
+    try:
+        features, X = Features.fit(model, experiment, seed, encode)
+        if features.parametric:
+            check_sizes(features, X, experiment, experiment.rows(X), interaction=True)
+        predictions = cross_fit(features, X, experiment, folds)[1]
+        variance = residual_variance(experiment, predictions, population)
+    except Exception as error:  # a learner may raise anything
+        return _failed(error)
+    predicted = Span(predictions.min(axis=0), predictions.max(axis=0))
+    observed = Span(experiment.y.min(), experiment.y.max())
+    finding = next(extrapolation_findings(predicted, observed, experiment.arms), ("",))
+    return _Trial(variance, finding[0])

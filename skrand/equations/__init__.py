@@ -1,0 +1,1 @@
+"""Estimators defined by a user's own equations or loss."""

@@ -1,0 +1,1 @@
+"""Working models for individual treatment effects."""

@@ -1,0 +1,76 @@
+"""compare."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from skrand.compose.pipeline import last_step
+from skrand.inference.docstrings import documented
+from skrand.inference.table import Table
+from skrand.simulation.redraws import named_estimators
+
+
+@documented
+def compare(
+    estimators: Any, X: Any, y: Any, z: Any, *, strata: Any = None, clusters: Any = None
+) -> Table:
+    """Fit several estimators to one experiment, and tabulate their results.
+
+    Choose the estimator to report before you see this table: picking one by its effect or p-value
+    voids its interval.
+
+    Parameters
+    ----------
+    estimators : dict of name to estimator, or list of estimators
+        They are cloned, and stay unfitted.
+    {units}
+
+    Returns
+    -------
+    table : Table
+        For each estimator and effect: ``effect``, ``std_error``, ``lower``, ``upper``,
+        ``p_value``, ``variance_removed`` and ``sample_size_gain``, the extra units with which no
+        adjustment would be as precise.
+
+    Examples
+    --------
+    >>> from skrand import DifferenceInMeans, ModelAssisted, compare
+    >>> from skrand.datasets import load_epilepsy
+    >>> estimators = {"plain": DifferenceInMeans(), "linear": ModelAssisted()}
+    >>> compare(estimators, *load_epilepsy(return_X_y_z=True))["effect"].round(2)
+    array([-2.48, -4.65])
+    """
+    rows, axes, warned = [], [], []
+    shared: dict[str, list[str]] = {}
+    for name, estimator in named_estimators(estimators).items():
+        try:
+            fit = last_step(clone(estimator).fit(X, y, z, strata=strata, clusters=clusters))
+        except Exception as error:
+            error.add_note(f"This arose in the estimator {name!r}.")
+            raise
+        axes.append(fit._axis())
+        removed = np.atleast_1d(getattr(fit, "variance_reduction_", [])).tolist()
+        for j, (label, effect) in enumerate(zip(fit._labels(), fit._effect_rows())):
+            row = {"estimator": name, "term": label, "scale": axes[-1]["scale"]} | effect
+            if removed:
+                row["variance_removed"] = removed[j]
+                row["sample_size_gain"] = (
+                    removed[j] / (1 - removed[j]) if removed[j] < 1 else np.inf
+                )
+            rows.append(row)
+        for note in (*fit._setting(), f"Intervals: {100 * fit.confidence_level:g}%."):
+            shared.setdefault(note, []).append(name)
+        warned += [f"{name}. {note}" for note in fit._notes if note.startswith("Warning")]
+
+    # What all rows share moves to the title, and a note names its estimators only if it must.
+    constant = [key for key in ("scale", "term") if len({row[key] for row in rows}) == 1]
+    title = ", ".join(["Comparison of estimators", *(rows[0][key] for key in constant)]).replace(
+        ",", ":", 1
+    )
+    notes = [
+        note if len(names) == len(axes) else f"{', '.join(names)}. {note}"
+        for note, names in shared.items()
+    ]
+    rows = [{key: value for key, value in row.items() if key not in constant} for row in rows]
+    return Table._from_rows(rows, title, notes + warned, **(axes[0] if "scale" in constant else {}))

@@ -1,0 +1,108 @@
+"""Refit estimators over many assignments, in parallel and with a progress bar."""
+
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from sklearn.utils.parallel import Parallel, delayed
+
+from skrand.compose.pipeline import last_step
+from skrand.experiment.columns import listing
+from skrand.experiment.experiment import Experiment
+from skrand.inference.estimator import check_choice
+from skrand.numerics import Array
+
+T = TypeVar("T")
+
+# Python's warning filters belong to the process, so threads take turns at recording.
+_RECORDING = threading.RLock()
+
+
+def named_estimators(estimators: Any) -> dict[str, Any]:
+    """Read one estimator, a list of them, or a dictionary from names to them."""
+    if not isinstance(estimators, Mapping):
+        listed = estimators if isinstance(estimators, list | tuple) else [estimators]
+        names = [type(last_step(estimator)).__name__ for estimator in listed]
+        numbered = (
+            f"{name} {j + 1}" if names.count(name) > 1 else name for j, name in enumerate(names)
+        )
+        estimators = dict(zip(numbered, listed))
+    if not estimators:
+        raise ValueError('There are no estimators. Pass some, such as {"linear": ModelAssisted()}.')
+    for estimator in estimators.values():
+        last_step(estimator)
+    return {str(name): estimator for name, estimator in estimators.items()}
+
+
+def shared_control(estimators: Mapping[str, Any]) -> Any:
+    """Return the one control that the estimators name, if they name any."""
+    controls = {last_step(estimator).control for estimator in estimators.values()} - {None}
+    if len(controls) > 1:
+        raise ValueError(f"The estimators name different controls: {listing(controls)}. Use one.")
+    return controls.pop() if controls else None
+
+
+def check_draws(n_draws: Any, least: int) -> None:
+    if not (isinstance(n_draws, int | np.integer) and n_draws >= least):
+        raise ValueError(f"n_draws must be an integer of at least {least}; got {n_draws!r}.")
+
+
+@dataclass
+class Refitter:
+    """Fits an estimator to the same units under another assignment."""
+
+    experiment: Experiment
+
+    def __call__(self, estimator: Any, y: Array, arm: Array) -> Any:
+        design, labels = self.experiment.design, self.experiment.arms
+        z = np.array(labels, dtype=object if any(isinstance(x, str) for x in labels) else None)[arm]
+        return estimator.fit(
+            self.experiment.X, y, z, strata=design.stratum, clusters=design.cluster
+        )
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    with _RECORDING, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield caught
+
+
+def run_chunks(
+    function: Callable[[Any], T],
+    chunks: Sequence[Any],
+    sizes: Sequence[int],
+    n_jobs: int | None,
+    progress: bool | str,
+) -> list[T]:
+    """Apply ``function`` to each chunk of draws, and return the results in order."""
+    check_choice("progress", progress, ("auto", True, False))
+    results = []
+    with _bar(sum(sizes), progress) as bar:
+        tasks = (delayed(function)(chunk) for chunk in chunks)
+        for size, result in zip(sizes, Parallel(n_jobs=n_jobs, return_as="generator")(tasks)):
+            results.append(result)
+            bar.update(size)
+    return results
+
+
+def _bar(total: int, progress: bool | str) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # without ipywidgets, tqdm warns and draws text
+        from tqdm.auto import tqdm
+
+    if progress != "auto":
+        return tqdm(total=total, unit="draw", disable=not progress)
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(total=total, unit="draw", disable=not watched, delay=2, leave=False)
+
+
+def chunk_sizes(n_draws: int, largest: int) -> list[int]:
+    """Cut the draws in a way that does not depend on the number of workers."""
+    size = min(max(n_draws // 50, 1), max(largest, 1))
+    return [min(size, n_draws - start) for start in range(0, n_draws, size)]

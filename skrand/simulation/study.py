@@ -1,0 +1,217 @@
+"""simulate."""
+
+from collections import Counter
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import clone
+
+from skrand.compose.pipeline import EffectPipeline, last_step
+from skrand.experiment.columns import as_array, read_outcome
+from skrand.experiment.design import generator
+from skrand.experiment.experiment import Experiment
+from skrand.inference.docstrings import documented
+from skrand.inference.table import Table
+from skrand.models.adapters import unseeded
+from skrand.numerics import Array
+from skrand.simulation.redraws import (
+    Refitter,
+    check_draws,
+    chunk_sizes,
+    named_estimators,
+    recorded_warnings,
+    run_chunks,
+    shared_control,
+)
+
+_COLUMNS = "effect", "std_error", "lower", "upper", "p_value", "truth"
+
+
+class Simulation(Table):
+    """The table that ``simulate`` returns. ``draws`` is a table with a row for every fit."""
+
+    draws: Table
+
+
+class _Draw(NamedTuple):
+    values: Array | None  # (effects, columns)
+    labels: list[str]
+    warning: str
+    error: str
+
+
+@documented
+def simulate(
+    estimators: Any,
+    X: Any,
+    outcomes: Any,
+    z: Any,
+    *,
+    strata: Any = None,
+    clusters: Any = None,
+    n_draws: int = 1000,
+    random_state: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+) -> Simulation:
+    """Measure estimators over re-drawn assignments of a population whose outcomes are all known.
+
+    Parameters
+    ----------
+    estimators : estimator, list of estimators, or dict of name to estimator
+        Each sees the same assignments.
+    X : array-like, data frame or sparse matrix of shape (n_units, n_features)
+        Covariates, or None.
+    outcomes : array-like of shape (n_units, n_arms) or (n_units,)
+        Each unit's outcome in each arm: the control first, then the other labels sorted. One
+        vector means no effect.
+    {assignment}
+    n_draws : int, default=1000
+        How many assignments to draw. Each keeps the sizes of z's arms in every stratum.
+    random_state : int, Generator or RandomState, default=None
+        Seeds the assignments, and any estimator that has no seed of its own.
+    n_jobs : int, default=None
+        Processes, as in scikit-learn. The results do not depend on it.
+    progress : "auto" or bool, default="auto"
+        ``"auto"`` shows a bar on long runs in a terminal or a notebook.
+
+    Returns
+    -------
+    table : Table
+        For each estimator and effect: ``truth``, ``bias``, ``sd``, ``rmse``, ``mean_std_error``,
+        ``coverage``, mean ``width`` and ``power``, each with a Monte Carlo error in
+        ``<name>_mcse``, and counts of ``failed`` and ``warned`` fits. The figures leave out the
+        failed fits. ``table.draws`` has a row for every fit.
+
+    Examples
+    --------
+    >>> from skrand import DifferenceInMeans, ModelAssisted, simulate
+    >>> from skrand.datasets import load_epilepsy
+    >>> X, y, z = load_epilepsy(return_X_y_z=True)
+    >>> estimators = {"plain": DifferenceInMeans(), "linear": ModelAssisted()}
+    >>> table = simulate(estimators, X, y, z, n_draws=200, random_state=0)
+    >>> bool(table["rmse"][1] < table["rmse"][0])
+    True
+    """
+    named = named_estimators(estimators)
+    check_draws(n_draws, 2)
+    columns = _outcome_columns(outcomes)
+    experiment = Experiment.from_input(X, columns[0], z, strata, clusters, shared_control(named))
+    n_arms = len(experiment.arms)
+    if len(columns) not in (1, n_arms):
+        raise ValueError(f"outcomes has {len(columns)} columns, but z has {n_arms} arms.")
+    potential = np.array(
+        [read_outcome(c, "outcomes") for c in columns] * (n_arms // len(columns))
+    ).T
+
+    seeds = generator(random_state).integers(2**62, size=n_draws)
+    sizes = chunk_sizes(n_draws, 50)
+    work = partial(_run, list(named.values()), Refitter(experiment), potential)
+    chunks = run_chunks(work, np.split(seeds, np.cumsum(sizes)[:-1]), sizes, n_jobs, progress)
+    by_estimator = zip(*(draw for chunk in chunks for draw in chunk))
+    return _tabulate(named, list(by_estimator), experiment, n_draws)
+
+
+def _outcome_columns(outcomes: Any) -> list[Any]:
+    if hasattr(outcomes, "columns"):
+        return [outcomes[name] for name in outcomes.columns]
+    return list(as_array(outcomes).T) if np.ndim(outcomes) == 2 else [outcomes]
+
+
+def _run(
+    estimators: list[Any], refit: Refitter, potential: Array, seeds: Array
+) -> list[list[_Draw]]:
+    estimators = [clone(estimator) for estimator in estimators]
+    unset = [unseeded(estimator) for estimator in estimators]
+    results = []
+    for seed in seeds:
+        rng = generator(seed)
+        arm, inner_seed = refit.experiment.design.redraw(rng, 1)[0], int(rng.integers(2**31 - 1))
+        for estimator, names in zip(estimators, unset):
+            estimator.set_params(**dict.fromkeys(names, inner_seed))
+        results.append([_fit(estimator, refit, potential, arm) for estimator in estimators])
+    return results
+
+
+def _fit(estimator: Any, refit: Refitter, potential: Array, arm: Array) -> _Draw:
+    with recorded_warnings() as caught:
+        try:
+            refit(estimator, potential[np.arange(len(arm)), arm], arm)
+            last, X = last_step(estimator), refit.experiment.X
+            if last.arms_.tolist() != refit.experiment.arms:
+                raise ValueError(
+                    "Its control differs from the others'. Give all the same control=."
+                )
+            if isinstance(estimator, EffectPipeline) and hasattr(last, "coef_"):
+                X = estimator._transformed(X)
+            result, truth = last._result, last._target(X, potential)
+        except Exception as error:  # a learner may raise anything
+            return _Draw(None, [], "", f"{type(error).__name__}: {error}")
+    values = np.column_stack(
+        [result.effect, result.std_error, result.conf_int, result.p_value, truth]
+    )
+    return _Draw(values, last._labels(), caught[0].category.__name__ if caught else "", "")
+
+
+def _tabulate(
+    named: dict[str, Any], results: list[Any], experiment: Experiment, n_draws: int
+) -> Simulation:
+    rows, draws, notes = [], [], []
+    for (name, estimator), fits in zip(named.items(), results):
+        good = [fit for fit in fits if fit.values is not None]
+        errors = [fit.error for fit in fits if fit.error]
+        if len(good) < 2:
+            raise ValueError(f"{name} failed on {len(errors)} of {n_draws} draws. {errors[0]}")
+        counts = {"failed": len(errors), "warned": sum(bool(fit.warning) for fit in good)}
+        values, alpha = (
+            np.array([fit.values for fit in good]),
+            1 - last_step(estimator).confidence_level,
+        )
+        for j, label in enumerate(good[0].labels):
+            row = {"estimator": name, "term": label}
+            rows.append(row | _performance(values[:, j].T, alpha) | counts)
+            for number, fit in enumerate(fits):
+                entries = [None] * len(_COLUMNS) if fit.values is None else fit.values[j].tolist()
+                cells = dict(zip(_COLUMNS, entries)) | {"problem": fit.error or fit.warning}
+                draws.append(row | {"draw": number} | cells)
+        if errors:
+            notes.append(f"{name}: the figures leave out {len(errors):,} failed fits. {errors[0]}")
+        if counts["warned"]:
+            kinds = Counter(fit.warning for fit in good if fit.warning)
+            notes.append(
+                f"{name} warned: {', '.join(f'{n:,} {kind}' for kind, n in kinds.items())}."
+            )
+    if len({row["term"] for row in rows}) == 1:
+        rows = [{key: value for key, value in row.items() if key != "term"} for row in rows]
+    notes[:0] = [f"Design: {experiment.design.describe()}.", "Monte Carlo errors are in brackets."]
+    table = Simulation._from_rows(rows, f"Simulation over {n_draws:,} assignments", notes)
+    table.draws = Table._from_rows(draws, "Every fit of the simulation")
+    return table
+
+
+def _performance(columns: Array, alpha: float) -> dict[str, float]:
+    effect, std_error, lower, upper, p_value, truth = columns
+    errors, slack = effect - truth, 1e-12 * np.abs(truth)
+
+    def mean(name: str, values: Array) -> dict[str, float]:
+        return {name: values.mean(), f"{name}_mcse": values.std(ddof=1) / np.sqrt(len(values))}
+
+    def root_mean(name: str, squares: Array) -> dict[str, float]:
+        value, error = mean(name, squares).values()
+        return {
+            name: np.sqrt(value),
+            f"{name}_mcse": error / (2 * np.sqrt(value)) if value else 0.0,
+        }
+
+    n = len(errors)
+    return (
+        {"truth": truth.mean()}
+        | mean("bias", errors)
+        | root_mean("sd", (errors - errors.mean()) ** 2 * n / (n - 1))
+        | root_mean("rmse", errors**2)
+        | mean("mean_std_error", std_error)
+        | mean("coverage", (lower <= truth + slack) & (truth - slack <= upper))
+        | mean("width", upper - lower)
+        | mean("power", p_value < alpha)
+    )
