@@ -14,6 +14,7 @@ def arguments(description: str, draws: int) -> argparse.Namespace:
     parser.add_argument("--draws", type=int, default=draws, help="assignments for each cell")
     parser.add_argument("--jobs", type=int, default=-1, help="processes")
     parser.add_argument("--only", default="", help="run the cells whose name holds this text")
+    parser.add_argument("--skip", nargs="*", default=[], help="estimators to leave out")
     return parser.parse_args()
 
 

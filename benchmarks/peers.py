@@ -57,7 +57,10 @@ def scipy_curve(X: Any, y: Any, z: Any) -> float:
 
 
 def fixest(X: Any, y: Any, z: Any) -> Callable[[], tuple[float, float]]:
-    """Return the fit. Building the centred data frame is left out of its time."""
+    """Return the fit. Building the centred data frame is left out of its time.
+
+    pyfixest multiplies the HC3 variance by N / (N - rank), so it agrees to four digits only.
+    """
     import pyfixest
 
     names = [f"x{j}" for j in range(X.shape[1])]

@@ -65,7 +65,7 @@ def races() -> Iterator[tuple[str, str, Work, Work, float]]:
     """Yield the work, the peer, both callables, and how closely their results must agree."""
     linear, logistic = ModelAssisted(), ModelAssisted(GLM("binomial"))
     name, data = "linear, N = 1e6, p = 20", experiment(1_000_000, 20)
-    yield name, "pyfixest, interacted, HC3", fitting(linear, *data, error=True), peers.fixest(*data), 1e-5
+    yield name, "pyfixest, interacted, HC3", fitting(linear, *data, error=True), peers.fixest(*data), 1e-4
     yield name, "glum in each arm, no interval", fitting(linear, *data), partial(peers.glum, "normal", *data), 1e-5
     name, data = "logistic, N = 1e6, p = 20", experiment(1_000_000, 20, "logistic")
     ours = fitting(logistic, *data)

@@ -23,6 +23,9 @@ def generator(random_state: Any) -> np.random.Generator:
 def cell_counts(arm: Array, stratum: Array | None, n_arms: int, weights: Any = None) -> Array:
     """Count by stratum and arm."""
     if stratum is None:
+        if weights is None and n_arms == 2:  # far faster than bincount
+            treated = np.count_nonzero(arm)
+            return np.array([[len(arm) - treated, treated]])
         return np.bincount(arm, weights, n_arms)[None]
     n_cells = (stratum.max() + 1) * n_arms
     return np.bincount(stratum * n_arms + arm, weights, n_cells).reshape(-1, n_arms)

@@ -40,7 +40,7 @@ def covariance(
         totals = influence.map(partial(unit_totals, power=power))
 
     if corrected and not design.stratified:
-        sums = totals.sums(lambda t: (t.values @ t.values.T, t.leverage, t.n_saturated))
+        sums = totals.sums(lambda t: (t.values.dot(t.values.T), t.leverage, t.n_saturated))
     else:
         if power:
             totals = totals.map(partial(_without_intercept, sizes=design.sizes, power=power))

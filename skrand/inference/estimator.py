@@ -23,6 +23,8 @@ _METHODS = {"welch": "Neyman", "neyman": "Neyman"}
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any], reason: str = "") -> None:
+    if (type(value) is str or type(value) is bool) and value in choices:
+        return
     if not any(
         isinstance(value, type(choice) | np.generic) and value == choice for choice in choices
     ):
@@ -50,8 +52,8 @@ class ExperimentEstimator(BaseEstimator):
 
     def _forget(self) -> None:
         """Drop earlier results, so that a failed fit leaves none behind."""
-        for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
-            delattr(self, name)
+        for name in [name for name in self.__dict__ if name[-1] == "_" and name[0] != "_"]:
+            del self.__dict__[name]
 
     def _read(self, X: Any, y: Any, z: Any, strata: Any, clusters: Any) -> Experiment:
         return Experiment.from_input(X, y, z, strata, clusters, self.control)

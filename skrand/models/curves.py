@@ -57,10 +57,10 @@ class CurveEquations(Equations):
         residuals = block.y - self.theta[0] - curve
         weighted, slopes = block.weighted(residuals), block.weighted(slope)
         hessian = np.empty((len(columns) + 1,) * 2)
-        hessian[0] = hessian[:, 0] = np.append(block.total_weight, columns @ slopes)
+        hessian[0] = hessian[:, 0] = np.append(block.total_weight, columns.dot(slopes))
         bend = self.glm.family.bend(curve)
         hessian[1:, 1:] = cross_product(columns, slopes * (slope - residuals * bend))
-        gradient = -np.append(weighted.sum(), columns @ (weighted * slope))
+        gradient = -np.append(weighted.sum(), columns.dot(weighted * slope))
         return weighted @ residuals / 2, gradient, hessian
 
     def observed(self, block: Block) -> Array:
@@ -89,6 +89,7 @@ def fit_curve(
     theta0: Array | None,
 ) -> CurveEquations:
     """Fit an exponential or logistic mean, starting from the GLM with the same curve."""
+    rows = rows.kept()
     span = rows.sum(lambda block: Span(block.y.min(), block.y.max()))
     shift, shifted = 0.0, rows
     if isinstance(family, Poisson) and span.low < 0:
@@ -131,7 +132,7 @@ def fit_curve(
                 (gradient + force) @ basis, lambda: basis.T @ (hessian + pull) @ basis, loss
             )
 
-        phi = newton(evaluate, np.zeros(basis.shape[1]), max_iter=1000)
+        phi = newton(evaluate, np.zeros(basis.shape[1]), max_iter=1000, tolerance=1e-7)
         return replace(fit, theta=fit.theta + basis @ phi)
 
     if (few := rows.thinned()) is not None and shrinkage:

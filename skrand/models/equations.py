@@ -24,7 +24,9 @@ class Local(NamedTuple):
 
     def gradient_sum(self, weights: Any = None) -> Array:
         factor = self.slope if weights is None else self.slope * weights
-        return self.columns @ factor if np.ndim(factor) else self.columns.sum(axis=1) * factor
+        if isinstance(factor, np.ndarray):
+            return self.columns.dot(factor)
+        return self.columns.sum(axis=1) * factor
 
     def hat(self, root: Array, block: Block) -> Hat:
         return Hat(root.T @ self.columns, self.slope, block.weighted(self.score))
@@ -32,9 +34,10 @@ class Local(NamedTuple):
 
 def cross_product(columns: Array, weights: Any) -> Array:
     """Return the weighted sum of the units' outer products."""
-    if np.ndim(weights) == 0:
-        return columns @ columns.T * weights
-    return (columns * weights) @ columns.T
+    # dot releases the interpreter's lock; @ holds it when the result is small.
+    if not isinstance(weights, np.ndarray):
+        return columns.dot(columns.T) * weights
+    return (columns * weights).dot(columns.T)
 
 
 class Equations:

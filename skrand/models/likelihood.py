@@ -8,13 +8,13 @@ import numpy as np
 from scipy import special
 
 from skrand.models.equations import IndexEquations, cross_product
-from skrand.models.families import Family, NegativeBinomial, Poisson
+from skrand.models.families import Binomial, Family, NegativeBinomial, Poisson
 from skrand.numerics import Array
 from skrand.numerics.linalg import whiten
 from skrand.numerics.newton import NoSolutionError, Point, newton
 from skrand.numerics.rows import Block, Rows, Span
 
-# Under separation the information in some direction falls to this share of the null model's.
+# Under separation the information in some direction falls to this share of where it began.
 _SEPARATED = 1e-7
 
 
@@ -24,8 +24,9 @@ def fit_glm(rows: Rows[Block], family: Family, origin: Array) -> IndexEquations:
     def moments(block: Block) -> tuple[Array, Array, Span]:
         columns, y = block.centred(origin), block.y
         gram = cross_product(columns, block.weighted(1.0))
-        return gram, columns @ block.weighted(y), Span(y.min(), y.max())
+        return gram, columns.dot(block.weighted(y)), Span(y.min(), y.max())
 
+    rows = rows if type(family) is Family else rows.kept()
     gram, products, span = rows.sum(moments)
     family.check(span.low, span.high)
     n, basis = gram[0, 0], whiten(gram, origin).basis
@@ -40,67 +41,72 @@ def fit_glm(rows: Rows[Block], family: Family, origin: Array) -> IndexEquations:
         intercept = canonical.link(np.clip(span.low, 1e-12, 1 - 1e-12))
         coef = basis[:, 0] * intercept
         return IndexEquations(canonical, origin, coef, basis[:, :1], stabilized=True)
-    start[0] = canonical.link(products[0] / n)
+    null = start[0] = canonical.link(products[0] / n)
+    if isinstance(family, Binomial):
+        # Newton's first step from the null model needs no pass. An exponential mean could overshoot.
+        rate = products[0] / n
+        start[1:] = np.clip(products @ basis[:, 1:] / (n * rate * (1 - rate)), -2, 2)
     fit = IndexEquations(canonical, origin, basis @ start, basis, gram=gram)
     try:
-        if (few := rows.thinned()) is not None:
+        if (few := rows.thinned()) is None:
+            _maximise(rows, fit, start)
+        else:
             with suppress(NoSolutionError):
-                start = _maximise(few, fit, start)
-        _maximise(rows, fit, start)
+                start = _maximise(few, fit, start, tolerance=1e-2)
+            # The last step's information enters only through leverage, which is tiny here.
+            _maximise(rows, fit, start, tolerance=1e-4)
     except NoSolutionError:
         # A standard normal prior on each whitened slope. The intercept stays free, so the
         # residuals still sum to zero.
         covariance = gram / n - np.outer(gram[0], gram[0]) / n**2
         fit.penalty, fit.stabilized = covariance, True
-        start = np.append(canonical.link(products[0] / n), np.zeros(len(start) - 1))
+        start = np.append(null, np.zeros(len(start) - 1))
         _maximise(rows, fit, start)
     if isinstance(family, NegativeBinomial) and not fit.stabilized:
         return _fit_dispersion(rows, fit)
     return fit
 
 
-def _maximise(rows: Rows[Block], fit: IndexEquations, start: Array) -> Array:
+def _maximise(rows: Rows[Block], fit: IndexEquations, start: Array, tolerance: float = 3e-6) -> Array:
     """Move a canonical fit to its maximum, and return the whitened coefficients."""
     family, origin, basis = fit.family, fit.origin, fit.basis
     assert basis is not None
-    ridge = 0.0 if fit.penalty is None else np.append(0.0, np.ones(len(start) - 1))
-    null_slope = family.curve(start[:1])[1][0]
-    last: dict[str, Any] = {}
+    informations: list[Array] = []  # at the points that the search accepts
 
     def evaluate(phi: Array) -> Point:
         coef = basis @ phi
 
-        def terms(block: Block) -> tuple[float, Array, Array, float]:
+        def terms(block: Block) -> tuple[float, Array, Array]:
             columns = block.centred(origin)
             eta = coef @ columns
             mean, slope = family.curve(eta)
             return (
                 block.weighted(family.loss(eta, mean, block.y)).sum(),
-                columns @ block.weighted(mean - block.y),
+                columns.dot(block.weighted(mean - block.y)),
                 cross_product(columns, block.weighted(slope)),
-                block.total_weight,
             )
 
-        loss, gradient, information, n = rows.sum(terms)
+        loss, gradient, information = rows.sum(terms)
+        if fit.penalty is not None:
+            pull = fit.penalty @ coef
+            loss, gradient = loss + pull @ coef / 2, gradient + pull
 
         def hessian() -> Array:
-            matrix = basis.T @ information @ basis
-            last.update(information=information, matrix=matrix, n=n, count=last.get("count", 0) + 1)
+            informations.append(information)
             if fit.penalty is not None:
-                return matrix + np.diag(ridge)
-            if last["count"] > 12:
-                check_separation()
+                return basis.T @ (information + fit.penalty) @ basis
+            matrix = basis.T @ information @ basis
+            if len(informations) > 12:
+                curvatures = np.linalg.eigvalsh(matrix)
+                if curvatures[0] < _SEPARATED * max(informations[0][0, 0], curvatures[-1]):
+                    raise NoSolutionError("the outcomes are separated")
             return matrix
 
-        return Point(gradient @ basis + ridge * phi, hessian, loss + (ridge * phi) @ phi / 2)
+        return Point(gradient @ basis, hessian, loss)
 
-    def check_separation() -> None:
-        if np.linalg.eigvalsh(last["matrix"])[0] < _SEPARATED * null_slope * last["n"]:
-            raise NoSolutionError("the outcomes are separated")
-
-    phi = newton(evaluate, start, max_iter=60)
+    phi = newton(evaluate, start, max_iter=60, tolerance=tolerance)
     fit.coef = basis @ phi
-    fit.set_information(last["information"])
+    fit.set_information(informations[-1])
     return phi
 
 

@@ -24,6 +24,12 @@ def inverse_root(matrix: Array) -> Array:
     if not matrix.size:
         return matrix
     diagonal = matrix.diagonal()
+    factor, failed = lapack.dpotrf(matrix)
+    if not failed:
+        root = lapack.dtrtri(factor)[0]
+        # The sum of the variance inflation factors bounds the smallest eigenvalue.
+        if (diagonal @ (root * root)).sum() < 1e6:
+            return root
     scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
     values, vectors = _eigh(matrix * scale * scale[:, None])
     first = values.searchsorted(RANK_TOLERANCE * values[-1], side="right")

@@ -1,5 +1,6 @@
 """The one Newton solver: it finds a root, or a minimum where there is a loss."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +9,6 @@ import numpy as np
 from skrand.numerics import Array
 from skrand.numerics.linalg import descent_inverse, inverse
 
-_CONVERGED = 1e-9
 # Rounding can stop progress sooner; a step this small is still far below the sampling error.
 _STALLED = 1e-5
 
@@ -27,16 +27,17 @@ class Point(NamedTuple):
     spread: Array | None = None
 
 
-def newton(evaluate: Callable[[Array], Point], start: Array, max_iter: int = 100) -> Array:
+def newton(evaluate: Callable[[Array], Point], start: Array, max_iter: int = 100, tolerance: float = 1e-9) -> Array:
     """Solve ``evaluate(theta).value = 0`` by damped Newton steps.
 
     The result is returned only if its residual, mapped to the parameters' own scale, vanishes.
+    A step below ``tolerance`` is the last; with an exact Jacobian the error left is its square.
     """
     with np.errstate(all="ignore"):
         theta, point = start, evaluate(start)
         for _ in range(max_iter):
             jacobian = point.jacobian()
-            if not np.isfinite(jacobian.sum() + point.value.sum()):
+            if not math.isfinite((point.value @ jacobian).sum()):
                 raise NoSolutionError("the equations or their derivatives are not finite")
             solve = inverse(jacobian)[0] if point.loss is None else descent_inverse(jacobian)
             if point.spread is None:
@@ -46,7 +47,7 @@ def newton(evaluate: Callable[[Array], Point], start: Array, max_iter: int = 100
                 scale = np.sqrt(np.abs((solve @ point.spread * solve).sum(axis=1)))
                 gauge = solve / (scale + 1e-4 * np.abs(theta) + 1e-300)[:, None]
                 step, size = -solve @ point.value, np.abs(gauge @ point.value).max()
-            if size < _CONVERGED:
+            if size < tolerance:
                 return theta + step
             found = _search(evaluate, theta, point, step, gauge, 2 if size < _STALLED else 50)
             if found is None:

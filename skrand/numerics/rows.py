@@ -19,7 +19,7 @@ from skrand.numerics import Array
 B = TypeVar("B")
 T = TypeVar("T")
 
-_BLOCK_VALUES = 150_000  # fits the processor's cache, and still hides Python's overhead
+_BLOCK_VALUES = 300_000  # fits the processor's cache, and still hides Python's overhead
 _KEPT_BLOCKS = 8
 
 
@@ -77,7 +77,8 @@ class Block:
             matrix = np.empty((len(origin) + 1, len(self.y)))
             matrix[0] = 1
             if len(origin):
-                np.subtract(self.X.T, origin[:, None], out=matrix[1:])
+                matrix[1:] = (self._gather(self._sample.X) if self._X is None else self._X).T
+                matrix[1:] -= origin[:, None]
             self._centred = origin, matrix
         return self._centred[1]
 
@@ -159,6 +160,10 @@ class Rows(Generic[B]):
         """Return a small part of many rows, if one can be had cheaply."""
         return None
 
+    def kept(self) -> Rows[B]:
+        """Return the rows, set to hold on to blocks between passes where memory allows."""
+        return self
+
     def sum(self, function: Callable[[B], T]) -> T:
         """Add ``function(block)`` over all blocks, in one pass."""
         return reduce(add, self.sums(function).values())
@@ -172,10 +177,11 @@ class LocalRows(Rows[B]):
         items: Sequence[tuple[int, Any]],
         load: Callable[[Any], B] | None = None,
         threads: bool = False,
+        room: int = 0,  # how many blocks ``kept`` may hold
     ) -> None:
         if load is not None and len(items) <= _KEPT_BLOCKS:
             items, load = [(arm, load(item)) for arm, item in items], None
-        self._items, self._load, self._threads = items, load, threads
+        self._items, self._load, self._threads, self._room = items, load, threads, room
 
     @staticmethod
     def split(sample: Sample, members: Sequence[Array], threads: bool = True) -> LocalRows[Block]:
@@ -188,7 +194,7 @@ class LocalRows(Rows[B]):
             for start in range(0, len(index), size)
         ]
         many = threads and sum(map(len, members)) > _KEPT_BLOCKS * size
-        return LocalRows(items, lambda item: Block(sample, *item), many)
+        return LocalRows(items, lambda item: Block(sample, *item), many, len(items) // 2)
 
     def sums(self, function: Callable[[B], T]) -> dict[int, T]:
         load = self._load
@@ -209,17 +215,24 @@ class LocalRows(Rows[B]):
     def map(self, function: Callable[[B], T]) -> LocalRows[T]:
         load = self._load
         chain = function if load is None else lambda item: function(load(item))
-        return LocalRows(self._items, chain, self._threads)
+        return LocalRows(self._items, chain, self._threads, self._room)
 
     def of_arm(self, arm: int) -> LocalRows[B]:
-        return LocalRows(
-            [item for item in self._items if item[0] == arm], self._load, self._threads
-        )
+        own = [item for item in self._items if item[0] == arm]
+        return LocalRows(own, self._load, self._threads, self._room)
+
+    def kept(self) -> LocalRows[B]:
+        items, load, room = self._items, self._load, self._room
+        if load is None or not room:
+            return self
+        held = cache(lambda number: load(items[number][1]))
+        numbered = [(arm, number) for number, (arm, _) in enumerate(items)]
+        return LocalRows(numbered, lambda n: held(n) if n < room else load(items[n][1]), self._threads)
 
     def thinned(self) -> LocalRows[B] | None:
         if len(self._items) <= 2 * _KEPT_BLOCKS:
             return None
-        return LocalRows(self._items[:: len(self._items) // 4], self._load)
+        return LocalRows(self._items[:: min(len(self._items) // 4, 6)], self._load)
 
 
 @cache
