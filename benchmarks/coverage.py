@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import statsmodels.api as sm
 from joblib import Parallel, delayed
-from sklearn.linear_model import RidgeCV
+from sklearn.tree import DecisionTreeRegressor
 
 from benchmarks import peers
 from benchmarks.common import arguments, header, row
@@ -30,12 +30,12 @@ def estimators(y: Any) -> dict[str, Any]:
     binary = np.isin(y, (0, 1)).all()
     glm = GLM("binomial" if binary else "poisson" if y.min() >= 0 else "gaussian")
     return {
-        "Welch": DifferenceInMeans(),
+        "Welch": DifferenceInMeans(variance="hc2"),
         "linear": ModelAssisted(),
         "GLM": ModelAssisted(glm),
         "least squares": ModelAssisted(NonlinearLeastSquares("logistic" if binary else "exp")),
         "pipeline": make_effect_pipeline(ImputedOutcomes(glm), ModelAssisted()),
-        "cross-fitted": ModelAssisted(RidgeCV(np.logspace(-1, 3, 5))),
+        "cross-fitted": ModelAssisted(DecisionTreeRegressor(max_depth=3, min_samples_leaf=3)),
         "CV": ModelAssistedCV(),
         "linear, hc2": ModelAssisted(variance="hc2"),
         "paper's variance": ModelAssisted(glm, variance="published"),
@@ -63,7 +63,9 @@ def cell(name: str, population: Population, n_draws: int) -> tuple[float, float]
         lower, upper = peer_limits(name, population, n_draws // (20 if name == "DoubleML" else 4))
     else:
         estimator = estimators(population.y)[name]
-        table = simulate(estimator, *population[1:], n_draws=n_draws, random_state=0, progress=False)
+        table = simulate(
+            estimator, *population[1:], n_draws=n_draws, random_state=0, progress=False
+        )
         lower, upper = table.draws["lower"], table.draws["upper"]
     return np.mean((lower <= 0) & (upper >= 0)), np.nanmedian(upper - lower)
 

@@ -83,7 +83,9 @@ def delicatessen(X: Any, y: Any, z: Any) -> float:
     from delicatessen.estimating_equations import ee_regression
 
     matrix = interacted(X, z)
-    fit = MEstimator(lambda theta: ee_regression(theta, matrix, y, "linear"), [0.0] * matrix.shape[1])
+    fit = MEstimator(
+        lambda theta: ee_regression(theta, matrix, y, "linear"), [0.0] * matrix.shape[1]
+    )
     fit.estimate()
     return fit.theta[1]
 

@@ -65,30 +65,80 @@ def races() -> Iterator[tuple[str, str, Work, Work, float]]:
     """Yield the work, the peer, both callables, and how closely their results must agree."""
     linear, logistic = ModelAssisted(), ModelAssisted(GLM("binomial"))
     name, data = "linear, N = 1e6, p = 20", experiment(1_000_000, 20)
-    yield name, "pyfixest, interacted, HC3", fitting(linear, *data, error=True), peers.fixest(*data), 1e-4
-    yield name, "glum in each arm, no interval", fitting(linear, *data), partial(peers.glum, "normal", *data), 1e-5
+    yield (
+        name,
+        "pyfixest, interacted, HC3",
+        fitting(linear, *data, error=True),
+        peers.fixest(*data),
+        1e-4,
+    )
+    yield (
+        name,
+        "glum in each arm, no interval",
+        fitting(linear, *data),
+        partial(peers.glum, "normal", *data),
+        1e-5,
+    )
     name, data = "logistic, N = 1e6, p = 20", experiment(1_000_000, 20, "logistic")
     ours = fitting(logistic, *data)
-    yield name, "scikit-learn newton-cholesky in each arm, no interval", ours, partial(peers.sklearn_logistic, *data), 1e-3
-    yield name, "statsmodels GLM in each arm, HC0", ours, partial(peers.statsmodels_logistic, *data), 1e-7
+    yield (
+        name,
+        "scikit-learn newton-cholesky in each arm, no interval",
+        ours,
+        partial(peers.sklearn_logistic, *data),
+        1e-3,
+    )
+    yield (
+        name,
+        "statsmodels GLM in each arm, HC0",
+        ours,
+        partial(peers.statsmodels_logistic, *data),
+        1e-7,
+    )
     yield name, "glum in each arm, no interval", ours, partial(peers.glum, "binomial", *data), 1e-3
     name, data = "linear, N = 1,000, p = 2", experiment(1000, 2)
     ours = fitting(linear, *data)
-    yield name, "scikit-learn in each arm, no interval", ours, partial(peers.sklearn_linear, *data), 1e-9
+    yield (
+        name,
+        "scikit-learn in each arm, no interval",
+        ours,
+        partial(peers.sklearn_linear, *data),
+        1e-9,
+    )
     yield name, "delicatessen", ours, partial(peers.delicatessen, *data), 1e-5
     crossed = fitting(ModelAssisted(cross_fit=5, random_state=0), *data)
     yield f"{name}, 5 folds", "DoubleML", crossed, lambda: peers.doubleml(*data)[0], 0.2
     data = experiment(1000, 2, "logistic")
-    yield "logistic, N = 1,000, p = 2", "statsmodels GLM in each arm, HC0", fitting(logistic, *data), partial(peers.statsmodels_logistic, *data), 1e-7
+    yield (
+        "logistic, N = 1,000, p = 2",
+        "statsmodels GLM in each arm, HC0",
+        fitting(logistic, *data),
+        partial(peers.statsmodels_logistic, *data),
+        1e-7,
+    )
     data = experiment(1_000_000, 20, "exp")
     curve = fitting(ModelAssisted(NonlinearLeastSquares()), *data)
-    yield "`NonlinearLeastSquares`, N = 1e6, p = 20", "SciPy `least_squares` with a Jacobian, no interval", curve, partial(peers.scipy_curve, *data), 1e-4
+    yield (
+        "`NonlinearLeastSquares`, N = 1e6, p = 20",
+        "SciPy `least_squares` with a Jacobian, no interval",
+        curve,
+        partial(peers.scipy_curve, *data),
+        1e-4,
+    )
     data = experiment(1000, 2)
 
     def test() -> float:
-        return randomization_test(linear, *data, n_draws=10_000, random_state=0, progress=False).statistic
+        return randomization_test(
+            linear, *data, n_draws=10_000, random_state=0, progress=False
+        ).statistic
 
-    yield "`randomization_test`, linear, N = 1,000, 10,000 draws", "a statsmodels HC3 loop", test, partial(peers.statsmodels_loop, *data, 10_000), 1e-9
+    yield (
+        "`randomization_test`, linear, N = 1,000, 10,000 draws",
+        "a statsmodels HC3 loop",
+        test,
+        partial(peers.statsmodels_loop, *data, 10_000),
+        1e-9,
+    )
 
 
 def sizes() -> Iterator[tuple[str, Any, dict[str, Any]]]:
@@ -116,14 +166,26 @@ def main() -> None:
             (mine, my_peak), (other, their_peak) = traced(ours), traced(theirs)
             np.testing.assert_allclose(mine, other, tolerance, err_msg=f"{name}: {peer}")
             my_time, their_time = seconds(ours, theirs)
-            row(name, peer, f"{1000 * my_time:,.3g} ms", f"{their_time / my_time:.1f}", f"{their_peak / my_peak:.1f}")
+            row(
+                name,
+                peer,
+                f"{1000 * my_time:,.3g} ms",
+                f"{their_time / my_time:.1f}",
+                f"{their_peak / my_peak:.1f}",
+            )
 
     if only in "sizes":
         header("linear fit", "seconds", "multiple of `X.T @ X`", "peak memory", "share of X's size")
         for name, data, design in sizes():
             work, X = fitting(ModelAssisted(), *data, **design), data[0]
             peak, (fit, product) = traced(work)[1], seconds(work, partial(np.matmul, X.T, X))
-            row(name, f"{fit:.2f}", f"{fit / product:.1f}", f"{peak / 1e6:,.0f} MB", f"{peak / X.nbytes:.2f}")
+            row(
+                name,
+                f"{fit:.2f}",
+                f"{fit / product:.1f}",
+                f"{peak / 1e6:,.0f} MB",
+                f"{peak / X.nbytes:.2f}",
+            )
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import numpy as np
 from skrand.average.means import Averages
 from skrand.experiment.design import generator
 from skrand.experiment.experiment import Experiment
-from skrand.experiment.influence import Covariance
+from skrand.experiment.influence import Covariance, Overfit
 from skrand.experiment.jackknife import jackknife
 from skrand.models.diagnostics import (
     Findings,
@@ -93,19 +93,21 @@ class Adjustment:
         """Return each row's prediction in each arm."""
         return self.fitted.predict(self.X) if self.held_out is None else self.held_out
 
-    def leverage(self) -> Array:
-        """Return each row's leverage in its own arm's model."""
-        outcomes, leverage = self.outcomes, np.empty(len(self.experiment.y))
+    def overfit(self) -> Overfit:
+        """Return how far each row pulled its own arm's model."""
+        outcomes, columns = self.outcomes, np.empty((2, len(self.experiment.y)))
         assert isinstance(outcomes, OutcomeModels)
         outcomes.prepare(self.rows)
 
-        def of_block(block: Block) -> list[tuple[Any, Array]]:
-            root = outcomes.equations[outcomes.owner(block.arm)].root
-            return [(block.index, outcomes.linearize(block, block.arm).hat(root, block).leverage())]
+        def of_block(block: Block) -> list[tuple[Any, Array, Array]]:
+            local = outcomes.linearize(block, block.arm)
+            hat = local.hat(outcomes.equations[outcomes.owner(block.arm)].root, block)
+            leverage = np.minimum(hat.leverage(), 0.95)
+            return [(block.index, leverage, (block.y - local.mean) * leverage / (1 - leverage))]
 
-        for index, values in self.rows.sum(of_block):
-            leverage[index] = values
-        return leverage
+        for index, *values in self.rows.sum(of_block):
+            columns[:, index] = values
+        return Overfit(*columns)
 
     def models(self) -> list[Any]:
         """Return the fitted clones, each behind the steps that prepare its covariates."""

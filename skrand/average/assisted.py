@@ -14,7 +14,7 @@ from skrand.exceptions import ValidityWarning
 from skrand.experiment.columns import is_dask
 from skrand.experiment.design import generator
 from skrand.experiment.experiment import Experiment
-from skrand.experiment.influence import with_earlier_leverage
+from skrand.experiment.influence import with_overfit
 from skrand.experiment.variance import LEVERAGE_POWER, covariance
 from skrand.inference.docstrings import documented
 from skrand.inference.intervals import Estimate
@@ -46,7 +46,7 @@ class AssistedEffect(AverageEffect):
                 assisted_influence(outcomes, found, design, self.population == "super")
             )
             if self.variance == "auto":
-                influence = with_earlier_leverage(influence, experiment.earlier_leverage)
+                influence = with_overfit(influence, experiment.overfit)
             base = "neyman" if method == "sharp" else method
             spread = covariance(design, influence, base, self.population, means - means[0])
             if method == "sharp":

@@ -71,8 +71,8 @@ class AverageEffect(EffectEstimator):
             # An exact fit: the ratio of two rounding errors is no evidence.
             covariance = replace(covariance, parts=0 * covariance.parts)
             means = np.where(np.abs(means - means[0]) <= 100 * rounding, means[0], means)
-        if self.variance == "auto" and any(fit.stabilized for fit in adjustment.outcomes.equations):
-            covariance = covariance.plus(_unseen_events(found, experiment, covariance))
+        if self.variance == "auto" and (found.outcomes.low == found.outcomes.high).any():
+            covariance = self._with_unseen_events(covariance, found, adjustment)
         if contrast is None:
             effects, gradient = scale.of_means(means)
             contrast = effects, gradient @ np.eye(n_arms, covariance.parts.shape[1])
@@ -95,6 +95,26 @@ class AverageEffect(EffectEstimator):
             removed = 1 - np.divide(result.std_error**2, before, out=1 - removed, where=before > 0)
         self.variance_reduction_ = removed if n_arms > 2 else float(removed[0])
         return scale.report(result)
+
+    def _with_unseen_events(
+        self, covariance: Covariance, found: Averages, adjustment: Adjustment
+    ) -> Covariance:
+        """Give an arm without events the variance of half an event, as Jeffreys' prior does."""
+        low, high = found.outcomes.low, found.outcomes.high
+        design, arms = adjustment.experiment.design, adjustment.experiment.arms
+        total, squares = found.observed.sum(), (found.observed_sd**2 + found.observed**2).sum()
+        event = squares / total if total > 0 else 1.0  # its typical size; 1 for a binary outcome
+        binary = high.max() == 1 and abs(event - 1) < 1e-9
+        empty = (low == high) & ((low == 0) | ((low == 1) & binary))
+        if low.min() < 0 or not empty.any():
+            return covariance
+        self._notes.append(
+            f"The outcome never varies in arm {listing(np.array(arms, dtype=object)[empty])}, "
+            "which was given the variance of half an event."
+        )
+        rate = 0.5 / (design.sizes + 1) * empty
+        floor = event**2 * rate * (1 - rate) / design.sizes
+        return covariance.plus(np.diag(np.pad(floor, (0, covariance.parts.shape[1] - len(arms)))))
 
     def _labels(self) -> list[str]:
         return [f"{arm} vs {self.arms_[0]}" for arm in self.arms_[1:]]
@@ -251,10 +271,3 @@ class AverageEffect(EffectEstimator):
         if X is None and self._features is None:
             return 0.0
         return variance_removed(held_out, self.predict_outcomes(X), self.population)
-
-
-def _unseen_events(found: Averages, experiment: Experiment, covariance: Covariance) -> Array:
-    """Give an arm without events the variance of half an event, as Jeffreys' prior does."""
-    sizes, low = experiment.design.sizes, found.outcomes.low
-    rate = 0.5 / (sizes + 1) * ((low == found.outcomes.high) & ((low == 0) | (low == 1)))
-    return np.diag(np.pad(rate * (1 - rate) / sizes, (0, covariance.parts.shape[1] - len(sizes))))

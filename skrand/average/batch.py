@@ -25,9 +25,7 @@ def _statistics(whitened: Array, y: Array, power: int, assignments: Array) -> Ar
     with np.errstate(all="ignore"):
         for batch in batches:
             control, treated = (_arm_mean(whitened, y, power, batch == arm) for arm in (0, 1))
-            variance = control[1] + treated[1]
-            variance[variance < 1e-16 * (y @ y) / len(y) ** 2] = np.nan
-            statistics.append((treated[0] - control[0]) / np.sqrt(variance))
+            statistics.append((treated[0] - control[0]) / np.sqrt(control[1] + treated[1]))
     return np.concatenate(statistics)
 
 
@@ -42,5 +40,5 @@ def _arm_mean(whitened: Array, y: Array, power: int, member: Array) -> tuple[Arr
     weights, room = (roots[:, :1] @ basis)[:, 0], 1 - np.einsum("bqi,bqi->bi", basis, basis)
     residuals = outcomes - (np.einsum("bqi,bi->bq", basis, outcomes)[:, None] @ basis)[:, 0]
     variance = ((weights * residuals) ** 2 / room**power).sum(axis=1)
-    variance[room.min(axis=1) < 1e-4] = np.nan
+    variance[(room.min(axis=1) < 1e-4) | (variance <= 1e-16 * (y @ y) / len(y) ** 2)] = np.nan
     return np.einsum("bi,bi->b", weights, outcomes), variance

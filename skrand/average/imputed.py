@@ -14,7 +14,7 @@ from skrand.average.scales import Scale
 from skrand.average.variances import choose_variance
 from skrand.exceptions import ValidityWarning
 from skrand.experiment.experiment import Experiment
-from skrand.experiment.influence import Covariance, with_earlier_leverage
+from skrand.experiment.influence import Covariance, with_overfit
 from skrand.experiment.variance import LEVERAGE_POWER, covariance
 from skrand.inference.docstrings import documented
 from skrand.inference.intervals import Estimate, estimate
@@ -107,7 +107,7 @@ class PredictedEffect(AverageEffect):
             sandwich_influence(outcomes, rows, found, design, gradient, power, sampling)
         )
         if self.variance == "auto":
-            influence = with_earlier_leverage(influence, experiment.earlier_leverage)
+            influence = with_overfit(influence, experiment.overfit)
         distances = np.pad(values, (0, len(gradient) - len(values)))
         distances[: design.n_arms] -= values[0]
         return values, covariance(design, influence, self._method, self.population, distances)

@@ -118,7 +118,7 @@ def assisted_influence(
         local = outcomes.linearize(block, arm)
         hat = local.hat(roots[arm], block)
         for k in codes if outcomes.pooled else (arm,):
-            loadings[k] += gaps[k] @ hat.basis * hat.score
+            loadings[k] += gaps[k] @ hat.response * hat.score
         residuals = block.y - local.mean - found.residual[arm]
         return Influence(block, loadings, residuals, rest, hat, stand_ins[arm])
 

@@ -32,7 +32,9 @@ def choose_variance(
         auto, reason = "jackknife", " for a model without estimating equations"
         check_choice("variance", variance, ("auto", "jackknife", *residual_based), reason)
     else:
-        auto = "hc2" if sum(fit.root.shape[1] for fit in equations) == design.n_arms else "hc3"
+        means_only = sum(fit.root.shape[1] for fit in equations) == design.n_arms
+        # A choice among models has spent some of the data, even if it fell on no adjustment.
+        auto = "hc2" if means_only and not hasattr(estimator, "cv_results_") else "hc3"
 
     method = auto if variance == "auto" else variance
     if method in ("jackknife", "sharp"):

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.linear_model import RidgeCV
+from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer
 
 from skrand.experiment.experiment import Experiment
 from skrand.models.regressors import GLM, NonlinearLeastSquares
 
-_BOOSTING_ARM = 250  # with fewer units in an arm, trees of 20 units a leaf are too coarse
+_BOOSTING_ARM = 400  # enough for a training fold to fill eight leaves of 20 units twice over
 _SPLINE_COLUMNS = 200
 
 
@@ -28,9 +28,9 @@ def default_candidates(experiment: Experiment, n_columns: int) -> dict[str, Any]
             models["poisson"] = GLM("poisson")
         models["least squares"] = NonlinearLeastSquares("exp")
     if n_columns <= _SPLINE_COLUMNS:
-        models["splines"] = make_pipeline(
-            SplineTransformer(n_knots=4), RidgeCV(np.logspace(-3, 3, 13))
-        )
+        models["splines"] = make_pipeline(SplineTransformer(n_knots=4), Ridge())
     if experiment.design.sizes.min() >= _BOOSTING_ARM:
-        models["boosting"] = HistGradientBoostingRegressor(max_iter=60, max_leaf_nodes=8)
+        models["boosting"] = HistGradientBoostingRegressor(
+            max_iter=30, learning_rate=0.2, max_leaf_nodes=8
+        )
     return models

@@ -15,6 +15,7 @@ from skrand.experiment.arms import ANY_CONTROL
 from skrand.experiment.covariates import Encoder
 from skrand.experiment.design import generator
 from skrand.experiment.experiment import Experiment
+from skrand.experiment.influence import Overfit
 from skrand.inference.docstrings import documented
 from skrand.inference.estimator import ExperimentEstimator, check_choice
 from skrand.models.adapters import check_model
@@ -140,7 +141,7 @@ class ImputedOutcomes(TransformerMixin, ExperimentEstimator):
         experiment = Experiment.from_input(X, y, z, strata, clusters, control)
         rng = generator(self.random_state)
         split_seed = rng.integers(2**31)  # every model gets the same folds
-        self._leverage = np.zeros(len(experiment.y))
+        self._overfits: list[Overfit] = []
         self._findings: list[tuple[str, Any]] = []
         adjustments = [self._fit_one(model, experiment, rng, split_seed) for model in models]
         columns = [adjustment.predictions() for adjustment in adjustments]
@@ -173,8 +174,8 @@ class ImputedOutcomes(TransformerMixin, ExperimentEstimator):
         if not isinstance(adjustment.outcomes, OutcomeModels):
             self._findings.append((OVERFIT, ValidityWarning))
             return adjustment
-        leverage = adjustment.leverage()
-        self._leverage = np.maximum(self._leverage, leverage)
+        self._overfits.append(adjustment.overfit())
+        leverage = self._overfits[-1].leverage
         self._findings += fit_findings(adjustment.outcomes, features.names)
         # The next step counts an intercept and a slope for each arm's column, but no more.
         unseen = (np.bincount(design.arm, leverage) - design.n_arms - 1) / design.sizes

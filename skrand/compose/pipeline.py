@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
 from typing import Any, Self
 
-import numpy as np
 from sklearn import config_context
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils import get_tags
@@ -14,6 +14,7 @@ from skrand.compose.imputation import ImputedOutcomes, leverage_is_counted
 from skrand.exceptions import ValidityWarning, warn
 from skrand.experiment.covariates import as_table, numeric_part
 from skrand.experiment.experiment import Experiment, check_lengths
+from skrand.experiment.influence import Overfit
 from skrand.inference.docstrings import documented
 from skrand.inference.estimator import EffectEstimator
 from skrand.models.adapters import ignores_outcome, inner_steps
@@ -79,10 +80,9 @@ class EffectPipeline(Pipeline):
 
         leaves = [leaf for step in _chain(self)[:-1] for leaf in _leaves(step)]
         imputers = [leaf for leaf in leaves if isinstance(leaf, ImputedOutcomes)]
-        leverage = np.max([imputer._leverage for imputer in imputers], axis=0, initial=0)
-        last._fit_experiment(
-            replace(experiment, earlier_leverage=leverage if leverage.any() else None)
-        )
+        overfits = [overfit for imputer in imputers for overfit in imputer._overfits]
+        experiment.overfit = reduce(Overfit.joined, overfits) if overfits else None
+        last._fit_experiment(experiment)
         last._notes += [f"Warning: {text}" for step in imputers for text, _ in step._findings]
         for leaf in filter(_learns_from_outcome, leaves):
             last._notes.append(f"Warning: {_supervised(leaf)}")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.dummy import DummyRegressor
 from sklearn.utils.parallel import Parallel, delayed
 
 from skrand.average.assisted import AssistedEffect
@@ -51,7 +52,7 @@ class ModelAssistedCV(AssistedEffect):
     ----------
     models : list of regressors, or dict of name to regressor, default=None
         The candidates. By default: no adjustment, linear, the outcome's GLM, nonlinear least
-        squares, splines with ridge and, with 250 units in every arm, gradient boosting.
+        squares, splines with ridge and, with 400 units in every arm, gradient boosting.
     cv : int, default=5
         The number of folds, which are drawn within arms.
     {scale}
@@ -174,7 +175,10 @@ def _try(
         features, X = Features.fit(model, experiment, seed, encode)
         if features.parametric:
             check_sizes(features, X, experiment, experiment.rows(X), interaction=True)
-        predictions = cross_fit(features, X, experiment, folds)[1]
+        if type(model) is DummyRegressor:  # a constant changes no variance
+            predictions = np.full((len(folds), len(experiment.arms)), experiment.y.mean())
+        else:
+            predictions = cross_fit(features, X, experiment, folds)[1]
         variance = residual_variance(experiment, predictions, population)
     except Exception as error:  # a learner may raise anything
         return _failed(error)

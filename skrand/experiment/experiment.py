@@ -11,6 +11,7 @@ from skrand.experiment.arms import check_arm_sizes, code_arms
 from skrand.experiment.columns import check_spelling, is_dask, listing, read_outcome, read_vector
 from skrand.experiment.covariates import as_table
 from skrand.experiment.design import Design
+from skrand.experiment.influence import Overfit
 from skrand.numerics import Array
 from skrand.numerics.rows import Block, LocalRows, Rows, Sample, origin_of
 
@@ -23,8 +24,7 @@ class Experiment:
     y: Array
     arms: list[Any]
     design: Design
-    # Leverage of each unit in earlier pipeline steps that were fitted to these outcomes.
-    earlier_leverage: Array | None = None
+    overfit: Overfit | None = None
 
     @classmethod
     def from_input(

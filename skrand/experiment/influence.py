@@ -19,6 +19,7 @@ class Hat(NamedTuple):
     basis: Array
     slope: Any
     score: Any
+    response: Array  # how each unit's outcome moves the whitened parameters, over its score
 
     def leverage(self) -> Array:
         return np.einsum("ij,ij->j", self.basis, self.basis) * (self.slope * self.score)
@@ -39,17 +40,39 @@ class Influence:
     stand_in: float = 0.0  # replaces the residual of a unit that the model fits exactly
 
 
-def with_earlier_leverage(influence: Rows[Influence], earlier: Array | None) -> Rows[Influence]:
-    """Inflate the residuals that an earlier pipeline step has already shrunk."""
-    if earlier is None:
+class Overfit(NamedTuple):
+    """How far earlier pipeline steps were fitted to each unit's own outcome."""
+
+    leverage: Array
+    shift: Array  # how much the unit's residual would grow, were it left out of their fit
+
+    def joined(self, other: Overfit) -> Overfit:
+        """Keep the larger of each."""
+        return Overfit(np.maximum(self.leverage, other.leverage), _larger(self.shift, other.shift))
+
+
+def _larger(first: Array, second: Array) -> Array:
+    return np.where(np.abs(first) >= np.abs(second), first, second)
+
+
+def with_overfit(influence: Rows[Influence], overfit: Overfit | None) -> Rows[Influence]:
+    """Restore the part of each residual that earlier steps absorbed.
+
+    The steps' leverages overlap, so applying both in full is far too wide. After HC3's division
+    by 1 - l, the larger of e / (1 - max(l, earlier l)) and (e + shift) / sqrt(1 - l) stands.
+    """
+    if overfit is None:
         return influence
 
-    def inflated(part: Influence) -> Influence:
-        own = 0.0 if part.hat is None else part.hat.leverage()
-        room = np.maximum(1 - earlier[part.block.index], 0.05)
-        return replace(part, residuals=part.residuals * np.maximum((1 - own) / room, 1))
+    def restored(part: Influence) -> Influence:
+        index, room = part.block.index, 1.0 if part.hat is None else 1 - part.hat.leverage()
+        residuals = part.residuals * np.maximum(room / (1 - overfit.leverage[index]), 1)
+        if np.ndim(part.residuals):
+            left_out = part.residuals + overfit.shift[index]
+            residuals = _larger(residuals, left_out * np.sqrt(room))
+        return replace(part, residuals=residuals)
 
-    return influence.map(inflated)
+    return influence.map(restored)
 
 
 class Totals(NamedTuple):

@@ -14,7 +14,7 @@ from skrand.equations.system import as_influence
 from skrand.experiment.columns import listing
 from skrand.experiment.design import generator
 from skrand.experiment.experiment import Experiment
-from skrand.experiment.influence import Covariance, with_earlier_leverage
+from skrand.experiment.influence import Covariance, with_overfit
 from skrand.experiment.variance import LEVERAGE_POWER, covariance
 from skrand.individual.families import Discrete, EffectFamily, read_family
 from skrand.individual.modifiers import Modifiers
@@ -206,7 +206,7 @@ class IndividualEffects(CoefficientEstimator):
                 values /= 1 - np.clip(leverage, 0, 0.95)[:, None]
             influence = as_influence(experiment, values)
         if self.variance == "auto":
-            influence = with_earlier_leverage(influence, experiment.earlier_leverage)
+            influence = with_overfit(influence, experiment.overfit)
         spread = covariance(design, influence, method, self.population)
         if method in LEVERAGE_POWER and self._features is not None:
             names = self._features.names

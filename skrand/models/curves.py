@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -31,30 +32,35 @@ class CurveEquations(Equations):
     basis: Array | None = None
 
     def __post_init__(self) -> None:
+        self.penalty, self._through_glm = self.pull, None
+        if self.pull.any():
+            # Each outcome also moves the GLM's coefficients, and they pull theta along.
+            self._through_glm = self.pull[:, 1:] @ self.glm.root @ self.glm.root.T
         self.gram, self.origin, self.stabilized = (
             self.glm.gram,
             self.glm.origin,
             self.glm.stabilized,
         )
 
-    def _curve(self, block: Block) -> tuple[Array, Array, Array]:
+    def _curve(self, theta: Array, block: Block) -> tuple[Array, Array, Array]:
         columns = block.centred(self.glm.origin)
-        return columns, *self.glm.family.curve(self.theta[1:] @ columns)
+        return columns, *self.glm.family.curve(theta[1:] @ columns)
 
     def predict(self, block: Block) -> Array:
-        return self.theta[0] + self._curve(block)[1]
+        return self.theta[0] + self._curve(self.theta, block)[1]
 
     def linearize(self, block: Block) -> Local:
-        columns, curve, slope = self._curve(block)
+        columns, curve, slope = self._curve(self.theta, block)
         gradient = np.empty((len(columns) + 1, len(curve)))
         gradient[0] = 1
         np.multiply(columns, slope, out=gradient[1:])
-        return Local(self.theta[0] + curve, gradient)
+        indirect = None if self._through_glm is None else (self._through_glm, columns)
+        return Local(self.theta[0] + curve, gradient, indirect=indirect)
 
-    def terms(self, block: Block) -> tuple[float, Array, Array]:
+    def terms(self, theta: Array, block: Block) -> tuple[float, Array, Array]:
         """Return half the sum of squares, with its gradient and Hessian."""
-        columns, curve, slope = self._curve(block)
-        residuals = block.y - self.theta[0] - curve
+        columns, curve, slope = self._curve(theta, block)
+        residuals = block.y - theta[0] - curve
         weighted, slopes = block.weighted(residuals), block.weighted(slope)
         hessian = np.empty((len(columns) + 1,) * 2)
         hessian[0] = hessian[:, 0] = np.append(block.total_weight, columns.dot(slopes))
@@ -64,14 +70,12 @@ class CurveEquations(Equations):
         return weighted @ residuals / 2, gradient, hessian
 
     def observed(self, block: Block) -> Array:
-        return self.terms(block)[2]
+        return self.terms(self.theta, block)[2]
 
     def jacobian(self, rows: Rows[Block]) -> tuple[Array, Callable[[Block], Array] | None]:
         total = rows.sum(self.observed) + self.pull
-        if not self.pull.any():
+        if (response := self._through_glm) is None:
             return total, None
-        self.glm.prepare(rows)
-        response = self.pull[:, 1:] @ self.glm.root @ self.glm.root.T
 
         def nuisance(block: Block) -> Array:
             local = self.glm.linearize(block)
@@ -125,7 +129,7 @@ def fit_curve(
     def solve(rows: Rows[Block], fit: CurveEquations) -> CurveEquations:
         def evaluate(phi: Array) -> Point:
             theta = fit.theta + basis @ phi
-            loss, gradient, hessian = rows.sum(replace(fit, theta=theta).terms)
+            loss, gradient, hessian = rows.sum(partial(fit.terms, theta))
             force = pull @ (theta - target)
             loss += force @ (theta - target) / 2
             return Point(
@@ -164,7 +168,7 @@ def fit_function(rows: Rows[Block], start: FunctionEquations) -> FunctionEquatio
 
     def evaluate(theta: Array) -> Point:
         def terms(block: Block) -> tuple[float, Array, Array, float]:
-            mean, columns, _, _ = start.at(theta, block.X)
+            mean, columns, *_ = start.at(theta, block.X)
             return (
                 block_squares(block, mean),
                 columns @ block.weighted(mean - block.y),

@@ -21,6 +21,7 @@ class Local(NamedTuple):
     columns: Any = None  # (parameters, units)
     slope: Any = 1.0
     score: Any = 1.0
+    indirect: tuple[Array, Array] | None = None  # factors of any further part of a_i
 
     def gradient_sum(self, weights: Any = None) -> Array:
         factor = self.slope if weights is None else self.slope * weights
@@ -29,7 +30,15 @@ class Local(NamedTuple):
         return self.columns.sum(axis=1) * factor
 
     def hat(self, root: Array, block: Block) -> Hat:
-        return Hat(root.T @ self.columns, self.slope, block.weighted(self.score))
+        basis = root.T @ self.columns
+        hat = Hat(basis, self.slope, block.weighted(self.score), basis)
+        if self.indirect is None:
+            return hat
+        response = basis + (root.T @ self.indirect[0]) @ self.indirect[1]
+        # This hat matrix is not symmetric. A symmetric one with its diagonal stands in for it.
+        direct = np.maximum(hat.leverage(), 1e-300)
+        whole = np.minimum(np.einsum("ij,ij->j", basis, response) * hat.score, 0.99)
+        return Hat(basis, np.maximum(whole / direct, 1), hat.score, response)
 
 
 def cross_product(columns: Array, weights: Any) -> Array:
@@ -100,7 +109,7 @@ class IndexEquations(Equations):
         return Local(mean, columns, slope, self.family.score(mean))
 
     def observed(self, block: Block) -> Array:
-        mean, columns, slope, score = self.linearize(block)
+        mean, columns, slope, score, _ = self.linearize(block)
         curvature = slope * score - (block.y - mean) * self.family.score_slope(mean)
         return cross_product(columns, block.weighted(curvature))
 
@@ -145,7 +154,7 @@ class FunctionEquations(Equations):
 
     def observed(self, block: Block) -> Array:
         def scores(theta: Array) -> Array:
-            mean, columns, _, score = self.at(theta, block.X)
+            mean, columns, _, score, _ = self.at(theta, block.X)
             return (columns * block.weighted(score * (block.y - mean))).T
 
         return -np.array([part.sum(axis=0) for part in partials(scores, self.theta)]).T

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -43,7 +42,7 @@ def fit_glm(rows: Rows[Block], family: Family, origin: Array) -> IndexEquations:
         return IndexEquations(canonical, origin, coef, basis[:, :1], stabilized=True)
     null = start[0] = canonical.link(products[0] / n)
     if isinstance(family, Binomial):
-        # Newton's first step from the null model needs no pass. An exponential mean could overshoot.
+        # The first Newton step needs no pass. With an exponential mean it could overshoot.
         rate = products[0] / n
         start[1:] = np.clip(products @ basis[:, 1:] / (n * rate * (1 - rate)), -2, 2)
     fit = IndexEquations(canonical, origin, basis @ start, basis, gram=gram)
@@ -67,7 +66,9 @@ def fit_glm(rows: Rows[Block], family: Family, origin: Array) -> IndexEquations:
     return fit
 
 
-def _maximise(rows: Rows[Block], fit: IndexEquations, start: Array, tolerance: float = 3e-6) -> Array:
+def _maximise(
+    rows: Rows[Block], fit: IndexEquations, start: Array, tolerance: float = 3e-6
+) -> Array:
     """Move a canonical fit to its maximum, and return the whitened coefficients."""
     family, origin, basis = fit.family, fit.origin, fit.basis
     assert basis is not None
@@ -126,7 +127,7 @@ class NegativeBinomialEquations(IndexEquations):
 
     def joint(self, block: Block) -> tuple[float, Array, Array]:
         """Return the loss, gradient and Hessian in the coefficients and log dispersion."""
-        mean, columns, _, score = self.linearize(block)
+        mean, columns, _, score, _ = self.linearize(block)
         alpha, y = self.family.dispersion, block.y
         first, second, cross = map(block.weighted, _dispersion_terms(alpha, mean, y))
         loss = (y + 1 / alpha) * np.log1p(alpha * mean) - special.xlogy(y, alpha * mean)

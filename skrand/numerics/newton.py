@@ -27,7 +27,9 @@ class Point(NamedTuple):
     spread: Array | None = None
 
 
-def newton(evaluate: Callable[[Array], Point], start: Array, max_iter: int = 100, tolerance: float = 1e-9) -> Array:
+def newton(
+    evaluate: Callable[[Array], Point], start: Array, max_iter: int = 100, tolerance: float = 1e-9
+) -> Array:
     """Solve ``evaluate(theta).value = 0`` by damped Newton steps.
 
     The result is returned only if its residual, mapped to the parameters' own scale, vanishes.

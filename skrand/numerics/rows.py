@@ -227,7 +227,9 @@ class LocalRows(Rows[B]):
             return self
         held = cache(lambda number: load(items[number][1]))
         numbered = [(arm, number) for number, (arm, _) in enumerate(items)]
-        return LocalRows(numbered, lambda n: held(n) if n < room else load(items[n][1]), self._threads)
+        return LocalRows(
+            numbered, lambda n: held(n) if n < room else load(items[n][1]), self._threads
+        )
 
     def thinned(self) -> LocalRows[B] | None:
         if len(self._items) <= 2 * _KEPT_BLOCKS:

@@ -55,7 +55,9 @@ def test_linear_adjustment(entry, estimator):
     variance, interaction = VARIANCES.get(se_type, se_type.lower()), entry["method"] == "lm_lin"
     fit = fit_entry(estimator(interaction=interaction, variance=variance), entry)
     result = contrast_of(fit, entry)
-    assert_allclose([result.effect, result.std_error], [entry["estimate"], entry["std.error"]], 1e-9)
+    assert_allclose(
+        [result.effect, result.std_error], [entry["estimate"], entry["std.error"]], 1e-9
+    )
     if se_type == "CR2" and interaction:
         assert_allclose(result.df, entry["df"], 1e-9)
 
