@@ -21,6 +21,7 @@ from skrand.experiment.experiment import (
     check_given,
     check_indexes,
     check_lengths,
+    check_rows,
     refuse_leak,
 )
 from skrand.numerics import Array
@@ -145,7 +146,7 @@ class DistributedExperiment(Experiment):
         partitions = _partitions({"X": X, "y": y, "z": z, "strata": strata})
         survey = _total(_survey, partitions)
         cells = Counter(survey.get("cells", {}))
-        check_lengths({"y": cells.total()})
+        check_rows(cells.total())
         arms = order_arms(list(survey["spans"]), control)
         labels = list(dict.fromkeys(stratum for stratum, _ in cells))
         check_spelling(labels, "strata")

@@ -51,6 +51,7 @@ class Experiment:
         lengths = {"y": len(outcomes)} | {k: len(column.values) for k, column in labels.items()}
         check_lengths(lengths if X is None or not X.shape else {"X": X.shape[0]} | lengths)
         check_indexes(given)
+        check_rows(len(outcomes))
 
         arms, arm = code_arms(labels.pop("z"), control, arms)
         names, codes = {}, {}
@@ -123,8 +124,11 @@ def check_lengths(lengths: dict[str, int]) -> None:
     if len(set(lengths.values())) > 1:
         found = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
         raise ValueError(f"The inputs have unequal lengths: {found}. Each needs one row per unit.")
-    if not lengths["y"]:
-        raise ValueError("The inputs have no rows.")
+
+
+def check_rows(n_units: int) -> None:
+    if n_units < 2:
+        raise ValueError(f"The inputs have {n_units} sample(s); each of two arms needs two units.")
 
 
 def check_indexes(given: dict[str, Any]) -> None:

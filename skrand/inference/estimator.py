@@ -174,7 +174,7 @@ class EffectEstimator(ExperimentEstimator):
 
     def _table(self, rows: list[dict[str, Any]], title: str, notes: list[str]) -> Table:
         low, high = self._result.df.min(), self._result.df.max()
-        df = f"{low:,.1f}" if high - low < 0.05 or np.isinf(low) else f"{low:,.1f} to {high:,.1f}"
+        df = f"{low:,.1f}" if high <= low + 0.05 else f"{low:,.1f} to {high:,.1f}"
         quantile = "normal quantile" if np.isinf(low) else f"t quantile on {df} df"
         method = _METHODS.get(self._method, self._method)
         interval = f"Interval: {100 * self.confidence_level:g}%, {method} variance, {quantile}."

@@ -52,7 +52,7 @@ def fit_glm(rows: Rows[Block], family: Family, origin: Array) -> IndexEquations:
         else:
             with suppress(NoSolutionError):
                 start = _maximise(few, fit, start, tolerance=1e-2)
-            # The last step's information enters only through leverage, which is tiny here.
+            # This saves a pass. The estimate keeps eight digits, and its standard error about six.
             _maximise(rows, fit, start, tolerance=1e-4)
     except NoSolutionError:
         # A standard normal prior on each whitened slope. The intercept stays free, so the
@@ -67,7 +67,7 @@ def fit_glm(rows: Rows[Block], family: Family, origin: Array) -> IndexEquations:
 
 
 def _maximise(
-    rows: Rows[Block], fit: IndexEquations, start: Array, tolerance: float = 3e-6
+    rows: Rows[Block], fit: IndexEquations, start: Array, tolerance: float = 1e-7
 ) -> Array:
     """Move a canonical fit to its maximum, and return the whitened coefficients."""
     family, origin, basis = fit.family, fit.origin, fit.basis

@@ -49,6 +49,7 @@ def _partial(function: Callable[[Array], Array], theta: Array, j: int) -> tuple[
         # A column that barely moves beside the others holds only rounding error.
         moves = ~(change <= 1e-6 * signal)
         error = np.max(np.abs(fine - coarse).sum(axis=0) / size, where=moves, initial=0)
+        error = error if np.isfinite(estimate).all() else np.nan
         if best is None or error <= least:
             best, least = estimate, error if np.isfinite(error) else np.inf
         if signal < 1e-5 and not shrinking and np.isfinite(error) and step < 1e9:

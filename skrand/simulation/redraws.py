@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 # Python's warning filters belong to the process, so threads take turns at recording.
 _RECORDING = threading.RLock()
+_QUIET_SECONDS = 2
 
 
 def named_estimators(estimators: Any) -> dict[str, Any]:
@@ -99,7 +100,7 @@ def _bar(total: int, progress: bool | str) -> Any:
     if progress != "auto":
         return tqdm(total=total, unit="draw", disable=not progress)
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(total=total, unit="draw", disable=not watched, delay=2, leave=False)
+    return tqdm(total=total, unit="draw", disable=not watched, delay=_QUIET_SECONDS, leave=False)
 
 
 def chunk_sizes(n_draws: int, largest: int) -> list[int]:

@@ -1,0 +1,88 @@
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+
+from skrand import (
+    DifferenceInMeans,
+    IndividualEffects,
+    ModelAssisted,
+    compare,
+    plot,
+    randomization_test,
+    simulate,
+)
+from tests.populations import experiment
+
+X, y, z = experiment()
+ODD = "_<b> & $x_$"  # as mathematics it would not parse, and a legend would hide it
+
+
+@pytest.fixture
+def ax():
+    figure, ax = plt.subplots()
+    yield ax
+    figure.canvas.draw()
+    plt.close(figure)
+
+
+def texts(labels):
+    return [label.get_text().replace(r"\$", "$") for label in labels]
+
+
+@pytest.mark.parametrize(
+    ("scale", "axis", "null"), [("ratio", "log", 1), ("difference", "linear", 0)]
+)
+def test_effects(ax, scale, axis, null):
+    table = compare({ODD: DifferenceInMeans(scale=scale), "b": ModelAssisted(scale=scale)}, X, y, z)
+    assert plot.effects(table, ax=ax) is ax
+    assert (ax.get_xscale(), ax.lines[0].get_xdata()[0]) == (axis, null)
+    assert_allclose(
+        np.array(ax.collections[0].get_segments())[..., 0].T, [table["lower"], table["upper"]]
+    )
+    assert texts(ax.get_yticklabels()) == [ODD, "b"]
+
+
+def test_effects_needs_one_scale():
+    with pytest.raises(ValueError, match="one scale"):
+        plot.effects(compare([ModelAssisted(), ModelAssisted(scale="log")], X, y, z))
+
+
+def test_fit(ax):
+    labels = np.where(z, ODD, "control")
+    fit = ModelAssisted().fit(X, y, labels)
+    assert plot.fit(fit, X, y, labels, ax=ax) is ax
+    assert_allclose(ax.lines[0].get_data(), [fit.predict_outcomes(X)[z == 0, 0], y[z == 0]])
+    assert texts(ax.get_legend().get_texts())[:2] == ["arm control", f"arm {ODD}"]
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_individual_effects(ax, frame):
+    table = frame({"level": np.where(X[:, 1] > -1, "usual", "rare"), ODD: X[:, 0]})
+    fit = IndividualEffects().fit(table, y, z)
+    assert plot.individual_effects(fit, table, ODD, ax=ax) is ax
+    grid, curve = ax.lines[1].get_data()
+    assert_allclose(curve, fit.coef_[:2].sum() + fit.coef_[2] * grid)
+    with pytest.raises(ValueError, match="'level' is not numeric"):
+        plot.individual_effects(fit, table, 0)
+
+
+def test_draws_of_a_simulation(ax):
+    assert plot.draws(simulate({ODD: ModelAssisted()}, X, y, z, n_draws=20), ax=ax) is ax
+    assert ax.patches[0].get_data().values.sum() == 20
+    assert texts(ax.get_legend().get_texts()) == [ODD, "true effect"]
+
+
+def test_draws_of_a_test(ax):
+    result = randomization_test(ModelAssisted(), X, y, z, n_draws=99)
+    assert plot.draws(result, ax=ax).lines[0].get_xdata()[0] == result.statistic
+
+
+def test_a_missing_extra_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"pip install .*\[plot\]"):
+        plot.effects(compare([ModelAssisted()], X, y, z))
