@@ -1,6 +1,7 @@
 """Coverage of the default 95% intervals with no effect: python -m benchmarks.coverage."""
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ from skrand import (
 
 DEFAULTS = "linear", "GLM", "least squares", "pipeline", "cross-fitted", "CV"
 OTHERS = "linear, hc2", "paper's variance", "statsmodels HC2", "DoubleML"
+# Cross-validation takes as long as all the rest, so it runs where selection has most room to err.
+CV_ROWS = "N = 40,", "N = 100,", "count", "epilepsy", "re78, 15%"
 
 
 def estimators(y: Any) -> dict[str, Any]:
@@ -50,7 +53,8 @@ def peer_limits(name: str, population: Population, n_draws: int) -> Any:
         for _ in range(n_draws):
             z = rng.permutation(z)
             if name == "DoubleML":
-                limits.append(peers.doubleml(X, y, z)[1:])
+                with suppress(ValueError):  # it refuses an arm without events
+                    limits.append(peers.doubleml(X, y, z)[1:])
             else:
                 fit = sm.OLS(y, peers.interacted(X, z)).fit(cov_type="HC2", use_t=True)
                 limits.append(fit.conf_int()[1])
@@ -58,7 +62,9 @@ def peer_limits(name: str, population: Population, n_draws: int) -> Any:
 
 
 def cell(name: str, population: Population, n_draws: int) -> tuple[float, float]:
-    """Return the coverage, in which a failed fit is a miss, and the median width."""
+    """Return the coverage, in which a failed fit of skrand's is a miss, and the median width."""
+    if name == "CV" and not any(text in population.name for text in CV_ROWS):
+        return np.nan, np.nan
     if name in ("statsmodels HC2", "DoubleML"):
         lower, upper = peer_limits(name, population, n_draws // (20 if name == "DoubleML" else 4))
     else:
@@ -84,7 +90,8 @@ def main() -> None:
         cells = [f"{100 * welch:.1f}"]
         for coverage, own in rest:
             mark = "**" if coverage < min(0.935, welch) else ""
-            cells.append(f"{mark}{100 * coverage:.1f}{mark} ({own / width:.2f})")
+            text = f"{mark}{100 * coverage:.1f}{mark} ({own / width:.2f})"
+            cells.append("" if np.isnan(coverage) else text)
         row(population.name, *cells)
 
 

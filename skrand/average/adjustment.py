@@ -11,7 +11,7 @@ import numpy as np
 from skrand.average.means import Averages
 from skrand.experiment.design import generator
 from skrand.experiment.experiment import Experiment
-from skrand.experiment.influence import Covariance, Overfit
+from skrand.experiment.influence import MOST_LEVERAGE, Covariance, Overfit
 from skrand.experiment.jackknife import jackknife
 from skrand.models.diagnostics import (
     Findings,
@@ -102,7 +102,7 @@ class Adjustment:
         def of_block(block: Block) -> list[tuple[Any, Array, Array]]:
             local = outcomes.linearize(block, block.arm)
             hat = local.hat(outcomes.equations[outcomes.owner(block.arm)].root, block)
-            leverage = np.minimum(hat.leverage(), 0.95)
+            leverage = np.minimum(hat.leverage(), MOST_LEVERAGE)
             return [(block.index, leverage, (block.y - local.mean) * leverage / (1 - leverage))]
 
         for index, *values in self.rows.sum(of_block):

@@ -11,6 +11,7 @@ from skrand.numerics import Array
 from skrand.numerics.rows import Block, Rows
 
 SATURATED = 1 - 1e-7  # leverage from which a residual is only rounding error
+MOST_LEVERAGE = 0.95  # past this, an approximate leave-one-out residual far overshoots the real one
 
 
 class Hat(NamedTuple):

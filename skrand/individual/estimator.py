@@ -14,7 +14,7 @@ from skrand.equations.system import as_influence
 from skrand.experiment.columns import listing
 from skrand.experiment.design import generator
 from skrand.experiment.experiment import Experiment
-from skrand.experiment.influence import Covariance, with_overfit
+from skrand.experiment.influence import MOST_LEVERAGE, Covariance, with_overfit
 from skrand.experiment.variance import LEVERAGE_POWER, covariance
 from skrand.individual.families import Discrete, EffectFamily, read_family
 from skrand.individual.modifiers import Modifiers
@@ -203,7 +203,7 @@ class IndividualEffects(CoefficientEstimator):
             values = -system.scores(theta) @ bread.T
             if method == "welch":
                 leverage = (pulls * family.mean_gradient(theta, X)).sum(axis=1)
-                values /= 1 - np.clip(leverage, 0, 0.95)[:, None]
+                values /= 1 - np.clip(leverage, 0, MOST_LEVERAGE)[:, None]
             influence = as_influence(experiment, values)
         if self.variance == "auto":
             influence = with_overfit(influence, experiment.overfit)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skrand.experiment.influence import Hat
+from skrand.experiment.influence import MOST_LEVERAGE, Hat
 from skrand.models.families import Family
 from skrand.numerics import Array
 from skrand.numerics.derivatives import partials
@@ -37,8 +37,8 @@ class Local(NamedTuple):
         response = basis + (root.T @ self.indirect[0]) @ self.indirect[1]
         # This hat matrix is not symmetric. A symmetric one with its diagonal stands in for it.
         direct = np.maximum(hat.leverage(), 1e-300)
-        whole = np.minimum(np.einsum("ij,ij->j", basis, response) * hat.score, 0.99)
-        return Hat(basis, np.maximum(whole / direct, 1), hat.score, response)
+        whole = np.maximum(np.einsum("ij,ij->j", basis, response) * hat.score, direct)
+        return Hat(basis, np.minimum(whole, MOST_LEVERAGE) / direct, hat.score, response)
 
 
 def cross_product(columns: Array, weights: Any) -> Array:

@@ -80,7 +80,7 @@ def effects(comparison: Table, *, ax: Any = None) -> Any:
         low, high = ax.get_xlim()
         steps = (1,) if high > 300 * low else (1, 2, 5) if high > 10 * low else (1, 1.5, 2, 3, 5, 7)
         ax.xaxis.set_major_locator(
-            ticker.LogLocator(subs=steps) if high > 3 * low else ticker.MaxNLocator(6)
+            ticker.LogLocator(subs=steps) if high > 4 * low else ticker.MaxNLocator(6)
         )
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_locator(ticker.NullLocator())
@@ -230,7 +230,8 @@ def draws(result: Any, *, ax: Any = None) -> Any:
         raise TypeError("draws takes the result of simulate or of randomization_test.")
     ax, handles = _axes(ax), []
     pooled: Array = np.concatenate(list(series.values()))
-    edges = np.histogram_bin_edges(pooled[np.isfinite(pooled)], bins=50)
+    n_bins = int(np.clip(np.sqrt(len(pooled) / len(series)) * 1.5, 10, 60))
+    edges = np.histogram_bin_edges(pooled[np.isfinite(pooled)], bins=n_bins)
     for j, values in enumerate(series.values()):
         counts = np.histogram(values[np.isfinite(values)], edges)[0]
         ax.stairs(counts, edges, color=f"C{j}", fill=True, alpha=0.15)

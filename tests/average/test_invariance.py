@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_limits
 
 from skrand import GLM, ModelAssisted, ModelBased, ModelImputed, NonlinearLeastSquares
 from skrand.numerics import rows
@@ -84,5 +85,6 @@ def test_many_blocks_on_threads_equal_one_block(estimator, outcome, design, monk
     }
     whole = results(estimator.fit(X, y, z, **options[design]))
     monkeypatch.setattr(rows, "_BLOCK_VALUES", 1)
-    blocked = results(estimator.fit(X, y, z, **options[design]))
+    with threadpool_limits(2):
+        blocked = results(estimator.fit(X, y, z, **options[design]))
     assert_allclose(blocked[:4], whole[:4], rtol=0, atol=1e-7)
