@@ -16,7 +16,7 @@ from skrand.experiment.covariates import as_table, numeric_part
 from skrand.experiment.experiment import Experiment, check_lengths
 from skrand.experiment.influence import Overfit
 from skrand.inference.docstrings import documented
-from skrand.inference.estimator import EffectEstimator
+from skrand.inference.estimator import DESIGN_REQUEST, EffectEstimator
 from skrand.models.adapters import ignores_outcome, inner_steps
 from skrand.numerics import Array
 
@@ -49,6 +49,9 @@ class EffectPipeline(Pipeline):
     >>> pipeline.effect_ == pipeline["effect"].effect_
     True
     """
+
+    # The default scorer of scikit-learn 1.6 asks the pipeline, not its last step.
+    __metadata_request__score = DESIGN_REQUEST
 
     @documented
     def fit(
@@ -127,9 +130,20 @@ class EffectPipeline(Pipeline):
         return _chain(self)[-1].predict_interval(self._transformed(X))
 
     @_last_has("score")
-    def score(self, X: Any, y: Any = None, z: Any = None, **params: Any) -> float:
-        """Transform X, then call the last step's ``score``, with any strata and clusters."""
-        return _chain(self)[-1].score(self._transformed(X), y, z=z, **params)
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        z: Any = None,
+        *,
+        strata: Any = None,
+        clusters: Any = None,
+        sample_weight: None = None,
+    ) -> float:
+        """Transform X, then call the last step's ``score``."""
+        given = {"z": z, "strata": strata, "clusters": clusters, "sample_weight": sample_weight}
+        given = {name: values for name, values in given.items() if values is not None}
+        return _chain(self)[-1].score(self._transformed(X), y, **given)
 
 
 def make_effect_pipeline(*steps: Any) -> EffectPipeline:

@@ -9,6 +9,7 @@ from sklearn.model_selection import BaseCrossValidator
 from skrand.experiment.arms import ANY_CONTROL
 from skrand.experiment.design import generator
 from skrand.experiment.experiment import Experiment
+from skrand.inference.estimator import DESIGN_REQUEST
 from skrand.numerics import Array
 
 
@@ -38,7 +39,7 @@ class ArmKFold(BaseCrossValidator):
     [[0, 0, 0, 0, 1, 1], [0, 0, 0, 0, 1, 1]]
     """
 
-    __metadata_request__split = {"z": True, "strata": True, "clusters": True}
+    __metadata_request__split = DESIGN_REQUEST
 
     def __init__(self, n_splits: int = 5, *, random_state: Any = None) -> None:
         check_folds("n_splits", n_splits)

@@ -18,7 +18,7 @@ from skrand.inference.intervals import Estimate, check_level
 from skrand.inference.table import Table
 from skrand.numerics import Array
 
-_REQUEST = {"z": True, "strata": True, "clusters": True}
+DESIGN_REQUEST = {"z": True, "strata": True, "clusters": True}
 _METHODS = {"welch": "Neyman", "neyman": "Neyman"}
 
 
@@ -36,7 +36,7 @@ def check_choice(name: str, value: Any, choices: Collection[Any], reason: str = 
 class ExperimentEstimator(BaseEstimator):
     """An estimator whose ``fit`` takes the assignment, and asks for it in metadata routing."""
 
-    __metadata_request__fit = _REQUEST
+    __metadata_request__fit = DESIGN_REQUEST
 
     control: Any
     arms_: Array
@@ -92,7 +92,7 @@ class ExperimentEstimator(BaseEstimator):
 class EffectEstimator(ExperimentEstimator):
     """An estimator with ``effect_``, its interval and a summary."""
 
-    __metadata_request__score = _REQUEST
+    __metadata_request__score = DESIGN_REQUEST
 
     variance: str
     population: str

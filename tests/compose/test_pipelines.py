@@ -144,6 +144,8 @@ def test_an_ordinary_pipeline_without_routing():
 )
 def test_searches(routing, make, search):
     estimator, cv = make(StandardScaler(), ModelAssisted(Ridge())), ArmKFold(3, random_state=0)
+    if make is make_pipeline and sklearn.__version__.startswith(("1.6.", "1.7.0", "1.7.1")):
+        pytest.skip("this scikit-learn's default scorer routes nothing through a Pipeline")
     found = search(estimator, {"modelassisted__model__alpha": [1e9, 1]}, cv=cv, error_score="raise")
     found.fit(X, y, z=z, strata=STRATA)
     assert found.best_params_ == {"modelassisted__model__alpha": 1}
