@@ -51,6 +51,7 @@ class Adjustment:
     features: Features | None = None
     X: Any = None
     held_out: Array | None = None  # each row's predictions from the other folds
+    selected: bool = False  # whether these outcomes also chose the model
 
     @classmethod
     def none(cls, experiment: Experiment) -> Adjustment:

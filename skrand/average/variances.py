@@ -34,7 +34,7 @@ def choose_variance(
     else:
         means_only = sum(fit.root.shape[1] for fit in equations) == design.n_arms
         # A choice among models has spent some of the data, even if it fell on no adjustment.
-        auto = "hc2" if means_only and not hasattr(estimator, "cv_results_") else "hc3"
+        auto = "hc2" if means_only and not adjustment.selected else "hc3"
 
     method = auto if variance == "auto" else variance
     if method in ("jackknife", "sharp"):

@@ -1,7 +1,7 @@
 """ModelAssistedCV."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -149,7 +149,7 @@ class ModelAssistedCV(AssistedEffect):
             self._notes.append(
                 f"Failed or extrapolated: {', '.join(passed_over)}; see cv_results_."
             )
-        return self._assist(experiment, adjustment)
+        return self._assist(experiment, replace(adjustment, selected=True))
 
     def _candidates(self, experiment: Experiment) -> tuple[list[str], list[Any]]:
         models = self.models

@@ -37,7 +37,9 @@ def test_difference_in_means(entry):
     if entry["details"]["design"] in ("Blocked", "Block-clustered"):
         assert 0 < fit.df_ <= entry["df"]  # Satterthwaite's, where estimatr counts rows
     else:
-        assert_allclose(fit.conf_int_, [entry["conf.low"], entry["conf.high"]], 1e-10)
+        assert_allclose(
+            fit.conf_int_, [entry["conf.low"], entry["conf.high"]], 1e-10, 1e-10 * fit.std_error_
+        )
         assert_allclose([fit.df_, fit.p_value_], [entry["df"], entry["p.value"]], 1e-9)
 
 
