@@ -77,7 +77,7 @@ def check_arm_sizes(arms: list[Any], sizes: Array, unit: str) -> None:
     if sizes.min() >= 2:
         return
     lone = [label for label, size in zip(arms, sizes) if size < 2]
-    hint = _SWAPPED if len(arms) > 2 else "Check z for a mistyped label."
+    hint = _SWAPPED if len(lone) > 1 else "Check z for a mistyped label."
     raise ValueError(
         f"z has {len(arms)} distinct values, and arm {listing(lone)} has only one {unit}; a "
         f"variance needs at least two in every arm. {hint}"

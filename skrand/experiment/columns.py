@@ -3,6 +3,7 @@
 import datetime
 import numbers
 import sys
+import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple
@@ -169,7 +170,7 @@ def check_spelling(labels: Iterable[Any], name: str, ignore_case: bool = True) -
     """Refuse labels that look like one label typed in two ways."""
     seen: dict[str, Any] = {}
     for label in labels:
-        key = "".join(str(label).split())
+        key = "".join(unicodedata.normalize("NFKC", str(label)).split())
         twin = seen.setdefault(key.casefold() if ignore_case else key, label)
         if twin is not label:
             raise ValueError(
@@ -184,7 +185,10 @@ def read_outcome(data: Any, name: str = "y") -> Array:
     if column.kind == "category" and all(isinstance(x, numbers.Real) for x in column.labels):
         column = Column(name, "number", np.array(column.labels)[column.values], None)
     if column.kind != "number":
-        found = "dates" if column.kind == "date" else f"text ({listing(column.labels, 4)})"
+        odd_first = sorted(
+            column.labels, key=lambda x: str(x).strip("-").replace(".", "").isdigit()
+        )
+        found = "dates" if column.kind == "date" else f"text ({listing(odd_first, 4)})"
         raise ValueError(
             f"{name} must be numeric, but it holds {found}. Convert it to numbers (1 for an event "
             "and 0 for none), and check that the order is fit(X, y, z)."

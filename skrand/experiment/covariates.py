@@ -23,7 +23,10 @@ from skrand.numerics import Array
 
 MAX_COLUMNS = 5_000
 _NUMBER = re.compile(r"[\s$€£¥(<>+\-\u2212]*[.,]?\d[\d.,'\s]*(e[+-]?\d+)?[\s%$€£)]*", re.I)
-_DATE = re.compile(r"\s*\d{1,4}[-/]\d{1,2}[-/]\d{1,4}([T\s].*)?")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"\s*(\d+([-/.])\d\d?\2|\d\d?[- ]{_MONTH}[- ]|{_MONTH} \d\d?,? )\d{{1,4}}([T\s].*)?", re.I
+)
 
 
 def as_table(X: Any) -> Any:
