@@ -12,7 +12,7 @@ import pandas as pd
 from dask.distributed import Client, LocalCluster
 
 from benchmarks.common import header, row
-from skrand import GLM, DifferenceInMeans, ModelAssisted
+from skrand import GLM, ModelAssisted
 
 WORKERS, LIMIT, ROWS = 2, 600e6, 150_000
 COLUMNS = [f"x{j}" for j in range(20)]
@@ -39,7 +39,6 @@ def peak_memory() -> float:
 
 def main() -> None:
     estimators = {
-        "difference in means": DifferenceInMeans(),
         "linear": ModelAssisted(),
         "logistic": ModelAssisted(GLM("binomial")),
     }
