@@ -169,7 +169,7 @@ def main() -> None:
             row(
                 name,
                 peer,
-                f"{1000 * my_time:,.3g} ms",
+                f"{1000 * my_time:,.{int(my_time < 0.01)}f} ms",
                 f"{their_time / my_time:.1f}",
                 f"{their_peak / my_peak:.1f}",
             )

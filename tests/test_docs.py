@@ -16,7 +16,7 @@ def blocks(page):
 
 @pytest.mark.parametrize(
     "page",
-    filter(blocks, [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]),
+    [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if blocks(page)],
     ids=lambda page: page.name,
 )
 def test_page(page):

@@ -31,7 +31,7 @@ from skrand.models.outcomes import (
     fit_outcome_models,
 )
 from skrand.numerics import Array
-from skrand.numerics.rows import Block, Rows, Span
+from skrand.numerics.rows import Block, Rows
 
 _JACKKNIFE_GROUPS = 20
 OVERFIT = (
@@ -130,8 +130,7 @@ class Adjustment:
             yield from saturation_findings(
                 covariance.n_saturated, experiment, self.rows, self.features.names
             )
-        observed = Span(found.outcomes.low.min(), found.outcomes.high.max())
-        yield from extrapolation_findings(found.predictions, observed, experiment.arms)
+        yield from extrapolation_findings(found.predictions, found.range, experiment.arms)
 
     def jackknife(
         self,

@@ -66,16 +66,17 @@ class AverageEffect(EffectEstimator):
         for message, category in adjustment.findings(found, covariance):
             self._warn(message, category)
         n_arms, scale = len(means), self._scale
-        rounding = 1e-13 * max(found.outcomes.high.max(), -found.outcomes.low.min())
-        if covariance.matrix.diagonal()[:n_arms].max() <= rounding**2:
+        rounding = 1e-13 * max(found.range.high, -found.range.low)
+        if max(covariance.matrix.diagonal()[:n_arms].tolist()) <= rounding**2:
             # An exact fit: the ratio of two rounding errors is no evidence.
             covariance = replace(covariance, parts=0 * covariance.parts)
             means = np.where(np.abs(means - means[0]) <= 100 * rounding, means[0], means)
         if self.variance == "auto" and (found.outcomes.low == found.outcomes.high).any():
             covariance = self._with_unseen_events(covariance, found, adjustment)
         if contrast is None:
-            effects, gradient = scale.of_means(means)
-            contrast = effects, gradient @ np.eye(n_arms, covariance.parts.shape[1])
+            contrast = scale.of_means(means)
+            if others := covariance.parts.shape[1] - n_arms:
+                contrast = contrast[0], np.pad(contrast[1], ((0, 0), (0, others)))
         self._effects, self._gradient = contrast
         self._covariance, self._null = covariance, scale.null(means[:1])
         self._features, self._fitted = adjustment.features, adjustment.fitted

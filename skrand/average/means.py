@@ -1,5 +1,6 @@
 """Arm means from fitted outcome models, and each unit's influence on them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -28,6 +29,7 @@ class Averages:
     own_gradient: Any
     predictions: Span
     outcomes: Span
+    range: Span  # of the outcomes of all arms
 
     @property
     def assisted(self) -> Array:
@@ -56,14 +58,14 @@ def averages(
         residuals = y - means[block.arm]
         own_sums = Moments.of(np.array([y, residuals]), block.weight), Span(y.min(), y.max())
         span = Span(means.min(axis=1), means.max(axis=1))
-        return own_sums, own_gradient, (means.sum(axis=1), gradient, span)
+        return own_sums, own_gradient, (means.dot(np.ones(len(y))), gradient, span)
 
     sums = rows.sums(terms)
     shared = sums[0][2]
     for arm in codes[1:]:
         shared = add(shared, sums[arm][2])
     predicted, gradient, predictions = shared
-    if not np.isfinite(predicted.sum()):
+    if not math.isfinite(sum(predicted.tolist())):
         for label, total in zip(arms, predicted):
             check_predictions(total, label)
     moments, spans = zip(*(sums[arm][0] for arm in codes))
@@ -79,6 +81,7 @@ def averages(
         [sums[arm][1] / design.sizes[arm] for arm in codes] if gradients else None,
         predictions,
         Span(np.array([span.low for span in spans]), np.array([span.high for span in spans])),
+        Span(min(span.low for span in spans), max(span.high for span in spans)),
     )
 
 
@@ -118,7 +121,7 @@ def assisted_influence(
         local = outcomes.linearize(block, arm)
         hat = local.hat(roots[arm], block)
         for k in codes if outcomes.pooled else (arm,):
-            loadings[k] += gaps[k] @ hat.response * hat.score
+            loadings[k] += gaps[k].dot(hat.response) * hat.score
         residuals = block.y - local.mean - found.residual[arm]
         return Influence(block, loadings, residuals, rest, hat, stand_ins[arm])
 

@@ -36,8 +36,8 @@ class Scale:
     def of_means(self, means: Array) -> tuple[Array, Array]:
         """Return each arm's contrast with the control, and the gradient in the arm means."""
         effects, treated, control = self.contrast(means[1:], means[:1])
-        gradient = np.eye(len(effects), len(means), 1)
-        gradient[:, 1:] *= treated
+        gradient = np.zeros((len(effects), len(means)))
+        gradient.flat[1 :: len(means) + 1] = treated
         gradient[:, 0] = control
         return effects, gradient
 

@@ -32,7 +32,7 @@ def _distinct(z: Column) -> tuple[list[Any], Array]:
         # Two numeric arms are the common case, and need no sort.
         low, high = z.values.min(), z.values.max()
         upper = z.values == high
-        if low < high and (upper | (z.values == low)).all():
+        if low < high and np.count_nonzero(upper | (z.values == low)) == len(upper):
             return [low.item(), high.item()], upper.view(np.int8)
     return z.factorize()
 

@@ -96,7 +96,7 @@ def as_array(data: Any) -> Array:
 
 
 def _any(mask: Array) -> Array | None:
-    return mask if mask.any() else None
+    return mask if np.count_nonzero(mask) else None
 
 
 def _from_array(values: Array, name: str) -> Column:
@@ -200,7 +200,7 @@ def read_outcome(data: Any, name: str = "y") -> Array:
 
 def check_finite(values: Array, name: str) -> None:
     infinite = np.isinf(values)
-    if infinite.any():
+    if np.count_nonzero(infinite):
         raise ValueError(
             f"{name} has {infinite.sum():,} infinite values, first at row {infinite.argmax()}. "
             "Replace them with finite numbers; a log of zero is a common cause."

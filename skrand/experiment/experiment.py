@@ -89,12 +89,13 @@ class Experiment:
     def check_leaks(self, X: Array, names: list[str]) -> None:
         """Refuse a covariate that is the outcome or the treatment."""
         arm = self.design.arm
-        # A few rows clear nearly every column.
-        head, y, early = X[:64], self.y[:64, None], arm[:64]
-        for j in (np.abs(head - y) <= 1e-7 * np.abs(y)).all(axis=0).nonzero()[0]:
+        # A row or two clear nearly every column.
+        for j in (np.abs(X[0] - self.y[0]) <= 1e-7 * abs(self.y[0])).nonzero()[0]:
+            if not np.allclose(X[:64, j], self.y[:64], rtol=1e-7, atol=0):
+                continue
             if np.allclose(X[:, j], self.y, rtol=1e-7, atol=0) and np.ptp(self.y):
                 refuse_leak(names[j], "outcome")
-        controls = head[early == 0]
+        controls = X[:64][arm[:64] == 0]
         for j in (controls == controls[:1]).all(axis=0).nonzero()[0]:
             level = np.empty(len(self.arms))
             level[arm] = X[:, j]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,12 +95,11 @@ def unit_totals(influence: Influence, power: int) -> Totals:
     if influence.hat is not None:
         leverage = influence.hat.leverage()
         total = leverage.sum()
-        if leverage.max() > SATURATED:
-            saturated = leverage > SATURATED
-            n_saturated = int(saturated.sum())
-            if power:
-                residuals = np.where(saturated, influence.stand_in, residuals)
-                leverage[saturated] = 0
+        saturated = leverage > SATURATED
+        n_saturated = int(np.count_nonzero(saturated))
+        if n_saturated and power:
+            residuals = np.where(saturated, influence.stand_in, residuals)
+            leverage[saturated] = 0
         if power:
             residuals = residuals / (1 - leverage if power == 2 else np.sqrt(1 - leverage))
     values = influence.loadings * residuals
@@ -119,7 +119,7 @@ class Covariance:
     expected: Array | None = None
     n_saturated: tuple[int, ...] = ()  # by arm
 
-    @property
+    @cached_property
     def matrix(self) -> Array:
         return self.parts.sum(axis=0)
 
@@ -145,9 +145,6 @@ class Covariance:
         if self.expected is not None:
             guide = (gradient @ self.expected * gradient).sum(axis=2)
             terms = np.where(guide.any(axis=0), guide, terms)
-        if self.dfs.min() == np.inf:
-            return variance, np.full(len(variance), np.inf)
-        total = terms.sum(axis=0)
-        spread = (1 / self.dfs) @ (terms / np.where(total > 0, total, 1)) ** 2
-        with np.errstate(divide="ignore"):
-            return variance, 1 / spread
+        total = variance if self.expected is None else terms.sum(axis=0)
+        spread = (1 / self.dfs).dot(np.square(terms / (total + (total == 0))))
+        return variance, np.divide(1, spread, out=np.full(len(spread), np.inf), where=spread > 0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -49,6 +50,8 @@ def check_level(level: Any) -> None:
 
 def studentise(distance: Array, std_error: Array) -> Array:
     """Divide by the standard error, where 0 / 0 is no evidence and x / 0 is infinite."""
+    if np.count_nonzero(std_error) == len(std_error):
+        return distance / std_error
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(distance == 0, 0.0, distance / std_error)
 
@@ -59,7 +62,7 @@ def estimate(
     """Form intervals for ``value`` by the delta method, one for each row of ``gradient``."""
     variance, df = covariance.along(gradient)
     std_error = np.sqrt(variance)
-    if not np.isfinite(value.sum() + std_error.sum()):
+    if not math.isfinite((value + std_error).sum()):
         raise ValueError(
             "The estimate or its variance is not finite. Rescale very large outcomes, and check "
             "that the model's predictions and any function of them are finite."

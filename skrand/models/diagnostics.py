@@ -86,7 +86,7 @@ def saturation_findings(
     def moments(block: Block) -> tuple[Array, int, Span]:
         return block.X.sum(axis=0), len(block.X), Span(block.X.min(axis=0), block.X.max(axis=0))
 
-    for arm in np.flatnonzero(n_saturated).tolist():
+    for arm in (arm for arm, count in enumerate(n_saturated) if count):
         total, n, span = rows.of_arm(arm).sum(moments)
         width, inside = (
             span.high - span.low,

@@ -25,12 +25,12 @@ class Local(NamedTuple):
 
     def gradient_sum(self, weights: Any = None) -> Array:
         factor = self.slope if weights is None else self.slope * weights
-        if isinstance(factor, np.ndarray):
-            return self.columns.dot(factor)
-        return self.columns.sum(axis=1) * factor
+        if not isinstance(factor, np.ndarray):
+            factor = np.full(len(self.mean), factor)
+        return self.columns.dot(factor)
 
     def hat(self, root: Array, block: Block) -> Hat:
-        basis = root.T @ self.columns
+        basis = root.T.dot(self.columns)
         hat = Hat(basis, self.slope, block.weighted(self.score), basis)
         if self.indirect is None:
             return hat
@@ -88,7 +88,7 @@ class Equations:
         if self.basis is None:
             self.root = inverse_root(total)
         else:
-            self.root = self.basis @ inverse_root(self.basis.T @ total @ self.basis)
+            self.root = self.basis.dot(inverse_root(self.basis.T.dot(total).dot(self.basis)))
 
 
 @dataclass
@@ -105,7 +105,7 @@ class IndexEquations(Equations):
 
     def linearize(self, block: Block) -> Local:
         columns = block.centred(self.origin)
-        mean, slope = self.family.curve(self.coef @ columns)
+        mean, slope = self.family.curve(self.coef.dot(columns))
         return Local(mean, columns, slope, self.family.score(mean))
 
     def observed(self, block: Block) -> Array:
@@ -121,7 +121,7 @@ class IndexEquations(Equations):
     def raw_coef(self) -> Array:
         """Return the intercept and slopes on the columns as given."""
         coef = self.coef.copy()
-        coef[0] -= coef[1:] @ self.origin
+        coef[0] -= coef[1:].dot(self.origin)
         return coef
 
 

@@ -37,8 +37,9 @@ class Family:
         """Return the derivative of ``score`` in the linear predictor."""
         return 0.0
 
-    def loss(self, eta: Array, mean: Array, y: Array) -> Array:
-        return (y - mean) ** 2 / 2
+    def cumulant(self, eta: Array, mean: Array) -> Array:
+        """Return the part of a canonical loss that is left after taking out -y * eta."""
+        return eta**2 / 2
 
     def check(self, low: float, high: float) -> None:
         if low < self.bounds[0] or high > self.bounds[1]:
@@ -64,8 +65,8 @@ class Binomial(Family):
     def bend(self, mean: Array) -> Any:
         return 1 - 2 * mean
 
-    def loss(self, eta: Array, mean: Array, y: Array) -> Array:
-        return np.maximum(eta, -_LARGEST_EXPONENT) - y * eta - np.log(mean)
+    def cumulant(self, eta: Array, mean: Array) -> Array:
+        return np.maximum(eta, -_LARGEST_EXPONENT) - np.log(mean)
 
 
 class Poisson(Family):
@@ -82,8 +83,8 @@ class Poisson(Family):
     def bend(self, mean: Array) -> Any:
         return 1.0
 
-    def loss(self, eta: Array, mean: Array, y: Array) -> Array:
-        return mean - y * eta
+    def cumulant(self, eta: Array, mean: Array) -> Array:
+        return mean
 
 
 @dataclass

@@ -30,8 +30,8 @@ def fit_glm(rows: Rows[Block], family: Family, origin: Array) -> IndexEquations:
     family.check(span.low, span.high)
     n, basis = gram[0, 0], whiten(gram, origin).basis
     if type(family) is Family:
-        fit = IndexEquations(family, origin, basis @ (products @ basis) / n, basis, gram=gram)
-        fit.root = basis / np.sqrt(n)
+        fit = IndexEquations(family, origin, basis.dot(products.dot(basis) / n), basis, gram=gram)
+        fit.root = basis / n**0.5
         return fit
 
     canonical = Poisson() if isinstance(family, NegativeBinomial) else family
@@ -44,14 +44,14 @@ def fit_glm(rows: Rows[Block], family: Family, origin: Array) -> IndexEquations:
     if isinstance(family, Binomial):
         # The first Newton step needs no pass. With an exponential mean it could overshoot.
         rate = products[0] / n
-        start[1:] = np.clip(products @ basis[:, 1:] / (n * rate * (1 - rate)), -2, 2)
+        start[1:] = (products.dot(basis[:, 1:]) / (n * rate * (1 - rate))).clip(-2, 2)
     fit = IndexEquations(canonical, origin, basis @ start, basis, gram=gram)
     try:
         if (few := rows.thinned()) is None:
             _maximise(rows, fit, start)
         else:
             with suppress(NoSolutionError):
-                start = _maximise(few, fit, start, tolerance=1e-2)
+                start = _warm_start(rows, few, fit, start)
             # This saves a pass. The estimate keeps eight digits, and its standard error about six.
             _maximise(rows, fit, start, tolerance=1e-4)
     except NoSolutionError:
@@ -66,6 +66,27 @@ def fit_glm(rows: Rows[Block], family: Family, origin: Array) -> IndexEquations:
     return fit
 
 
+def _warm_start(rows: Rows[Block], few: Rows[Block], fit: IndexEquations, start: Array) -> Array:
+    """Fit a few rows, then take cheap steps: all rows' gradient, with the few rows' Hessian."""
+    basis, gram = fit.basis, fit.gram
+    assert basis is not None and gram is not None
+    phi = _maximise(few, fit, start, tolerance=1e-2)
+    share = few.sum(lambda block: block.total_weight) / gram[0, 0]
+    solve = basis.T @ gram / gram[0, 0] @ fit.root @ fit.root.T * share
+
+    def score(block: Block) -> Array:
+        local = fit.linearize(block)
+        return local.columns.dot(block.weighted(block.y - local.mean))
+
+    for _ in range(2):
+        fit.coef = basis @ phi
+        step = solve @ rows.sum(score)
+        if not np.abs(step).max() < 0.3:  # the few rows are unlike the rest
+            break
+        phi = phi + step
+    return phi
+
+
 def _maximise(
     rows: Rows[Block], fit: IndexEquations, start: Array, tolerance: float = 1e-7
 ) -> Array:
@@ -75,14 +96,14 @@ def _maximise(
     informations: list[Array] = []  # at the points that the search accepts
 
     def evaluate(phi: Array) -> Point:
-        coef = basis @ phi
+        coef = basis.dot(phi)
 
         def terms(block: Block) -> tuple[float, Array, Array]:
             columns = block.centred(origin)
-            eta = coef @ columns
+            eta = coef.dot(columns)
             mean, slope = family.curve(eta)
             return (
-                block.weighted(family.loss(eta, mean, block.y)).sum(),
+                block.weighted(columns[0]).dot(family.cumulant(eta, mean) - block.y * eta),
                 columns.dot(block.weighted(mean - block.y)),
                 cross_product(columns, block.weighted(slope)),
             )
@@ -96,14 +117,14 @@ def _maximise(
             informations.append(information)
             if fit.penalty is not None:
                 return basis.T @ (information + fit.penalty) @ basis
-            matrix = basis.T @ information @ basis
+            matrix = basis.T.dot(information).dot(basis)
             if len(informations) > 12:
                 curvatures = np.linalg.eigvalsh(matrix)
                 if curvatures[0] < _SEPARATED * max(informations[0][0, 0], curvatures[-1]):
                     raise NoSolutionError("the outcomes are separated")
             return matrix
 
-        return Point(gradient @ basis, hessian, loss)
+        return Point(gradient.dot(basis), hessian, loss)
 
     phi = newton(evaluate, start, max_iter=60, tolerance=tolerance)
     fit.coef = basis @ phi

@@ -1,5 +1,6 @@
 """Rank-revealing solves whose answers do not depend on the units of the columns."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,9 @@ from skrand.numerics import Array
 
 # A cross-product carries rounding error near 1e-15, so smaller eigenvalues are noise.
 RANK_TOLERANCE = 1e-12
+
+
+_identity = lru_cache(8)(np.eye)
 
 
 def _eigh(matrix: Array) -> tuple[Array, Array]:
@@ -28,7 +32,7 @@ def inverse_root(matrix: Array) -> Array:
     if not failed:
         root = lapack.dtrtri(factor)[0]
         # The sum of the variance inflation factors bounds the smallest eigenvalue.
-        if (diagonal @ (root * root)).sum() < 1e6:
+        if np.vdot(root, root * diagonal[:, None]) < 1e6:
             return root
     scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
     values, vectors = _eigh(matrix * scale * scale[:, None])
@@ -52,8 +56,8 @@ def inverse(matrix: Array) -> tuple[Array, int]:
 
 def descent_inverse(hessian: Array) -> Array:
     """Invert a Hessian so that Newton's step descends, and leaves flat directions alone."""
-    _, solution, failed = lapack.dposv(hessian, np.eye(len(hessian)))
-    if not failed and solution.diagonal() @ hessian.diagonal() < 0.1 / RANK_TOLERANCE:
+    _, solution, failed = lapack.dposv(hessian, _identity(len(hessian)))
+    if not failed and solution.diagonal().dot(hessian.diagonal()) < 0.1 / RANK_TOLERANCE:
         return solution
     size = np.abs(hessian.diagonal())
     scale = np.where(size > 0, size, 1.0) ** -0.5
@@ -77,11 +81,11 @@ def whiten(gram: Array, origin: Array) -> Whitening:
     covariance = moments[:, 1:] - mean * mean[:, None]
     rounding = RANK_TOLERANCE * moments.diagonal(1) + (1e-15 * origin) ** 2
     constant = covariance.diagonal() <= rounding
-    if constant.any():
+    if np.count_nonzero(constant):
         covariance[constant] = covariance[:, constant] = 0
     root = inverse_root(covariance)
     basis = np.zeros((len(gram), root.shape[1] + 1))
     basis[0, 0] = 1
-    basis[0, 1:] = -mean @ root
+    basis[0, 1:] = -mean.dot(root)
     basis[1:, 1:] = root
     return Whitening(basis, constant)

@@ -39,12 +39,12 @@ def newton(
         theta, point = start, evaluate(start)
         for _ in range(max_iter):
             jacobian = point.jacobian()
-            if not math.isfinite((point.value @ jacobian).sum()):
+            if not math.isfinite(point.value.dot(jacobian).dot(point.value)):
                 raise NoSolutionError("the equations or their derivatives are not finite")
             solve = inverse(jacobian)[0] if point.loss is None else descent_inverse(jacobian)
             if point.spread is None:
-                step = -solve @ point.value
-                gauge, size = solve, np.abs(step).max()
+                step = -solve.dot(point.value)
+                gauge, size = solve, max(map(abs, step.tolist()))
             else:
                 scale = np.sqrt(np.abs((solve @ point.spread * solve).sum(axis=1)))
                 gauge = solve / (scale + 1e-4 * np.abs(theta) + 1e-300)[:, None]

@@ -121,10 +121,10 @@ class Moments:
 
     @classmethod
     def of(cls, values: Array, weight: Array | None) -> Moments:
+        count = values.shape[1] if weight is None else weight.sum()
         weight = np.ones(values.shape[1]) if weight is None else weight
-        count = weight.sum()
-        mean = values @ weight / count
-        return cls(count, mean, (values - mean[:, None]) ** 2 @ weight)
+        mean = values.dot(weight) / count
+        return cls(count, mean, np.square(values - mean[:, None]).dot(weight))
 
     def __add__(self, other: Moments) -> Moments:
         count, gap = self.count + other.count, other.mean - self.mean
@@ -212,6 +212,11 @@ class LocalRows(Rows[B]):
         runs = [self._items[start : start + 4] for start in range(0, len(self._items), 4)]
         return _on_threads(total, runs)
 
+    def sum(self, function: Callable[[B], T]) -> T:
+        if self._load is None and len(self._items) == 1:
+            return function(self._items[0][1])
+        return super().sum(function)
+
     def map(self, function: Callable[[B], T]) -> LocalRows[T]:
         load = self._load
         chain = function if load is None else lambda item: function(load(item))
@@ -234,7 +239,7 @@ class LocalRows(Rows[B]):
     def thinned(self) -> LocalRows[B] | None:
         if len(self._items) <= 2 * _KEPT_BLOCKS:
             return None
-        return LocalRows(self._items[:: min(len(self._items) // 4, 6)], self._load)
+        return LocalRows(self._items[:: min(len(self._items) // 4, 10)], self._load)
 
 
 @cache

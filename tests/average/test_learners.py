@@ -189,7 +189,6 @@ def test_flexible_learners_cover(estimator, p):
         (linear_model.RidgeCV(), True),
         (linear_model.Lasso(), True),
     ],
-    ids=str,
 )
 def test_auto_cross_fits_all_but_parametric_models(model, crossed):
     fit = ModelAssisted(model).fit(*experiment())
