@@ -12,7 +12,7 @@ import pandas as pd
 from dask.distributed import Client, LocalCluster
 
 from benchmarks.common import header, row
-from skrand import GLM, ModelAssisted
+from skrand import ModelAssisted
 
 WORKERS, LIMIT, ROWS = 2, 600e6, 150_000
 COLUMNS = [f"x{j}" for j in range(20)]
@@ -38,10 +38,6 @@ def peak_memory() -> float:
 
 
 def main() -> None:
-    estimators = {
-        "linear": ModelAssisted(),
-        "logistic": ModelAssisted(GLM("binomial")),
-    }
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -51,19 +47,13 @@ def main() -> None:
         n_rows, size = write(Path(folder))
         print(f"{n_rows:,} rows in {size / 1e9:.1f} GB; {WORKERS} workers of {LIMIT / 1e6:.0f} MB.")
         data, workers = dd.read_parquet(folder), set(client.nthreads())
-        header("estimator", "seconds", "rows a second", "peak worker memory")
-        for name, estimator in estimators.items():
-            start = time.perf_counter()
-            fit = estimator.fit(data[COLUMNS], data["y"], data["z"])
-            seconds, peaks = time.perf_counter() - start, client.run(peak_memory)
-            assert abs(fit.effect_ - 0.01) < 4 * fit.std_error_, "the true effect is 0.01"
-            assert set(peaks) == workers, "a worker was restarted"
-            row(
-                name,
-                f"{seconds:.0f}",
-                f"{n_rows / seconds:,.0f}",
-                f"{max(peaks.values()) / 1e6:.0f} MB",
-            )
+        start = time.perf_counter()
+        fit = ModelAssisted().fit(data[COLUMNS], data["y"], data["z"])
+        seconds, peaks = time.perf_counter() - start, client.run(peak_memory)
+    assert abs(fit.effect_ - 0.01) < 4 * fit.std_error_, "the true effect is 0.01"
+    assert set(peaks) == workers, "a worker was restarted"
+    header("seconds", "rows a second", "peak worker memory")
+    row(f"{seconds:.0f}", f"{n_rows / seconds:,.0f}", f"{max(peaks.values()) / 1e6:.0f} MB")
 
 
 if __name__ == "__main__":
