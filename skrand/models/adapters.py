@@ -120,10 +120,13 @@ def _describe(model: Any) -> tuple[Family, float] | None:
         return Family(), float(np.squeeze(model.alpha))
     if kind is linear_model.LogisticRegression and model.class_weight is None:
         penalty = getattr(model, "penalty", "deprecated")
-        if penalty is None or np.isinf(model.C):
+        # From scikit-learn 1.10, alpha replaces C, whose default is then a string.
+        C = getattr(model, "C", "deprecated")
+        ridge = model.alpha if isinstance(C, str) else 1 / C
+        if penalty is None or not ridge:
             return Binomial(), 0.0
         if penalty == "l2" or (penalty != "l1" and not model.l1_ratio):
-            return Binomial(), 1 / model.C
+            return Binomial(), ridge
     if kind is linear_model.PoissonRegressor:
         return Poisson(), model.alpha
     if kind is linear_model.GammaRegressor:
@@ -185,8 +188,10 @@ def equations_of(model: Any, origin: Array, total_weight: float) -> Equations:
     slopes = np.ravel(model.coef_)
     coef = np.append(np.ravel(model.intercept_)[0] + slopes @ origin, slopes)
     penalty = np.diag(np.append(0.0, np.full(len(origin), ridge))) if ridge else None
-    if penalty is not None and getattr(model, "solver", "") == "liblinear" and model.fit_intercept:
-        intercept = np.append(1.0, -origin) / model.intercept_scaling
+    solver = getattr(model, "solver_", getattr(model, "solver", ""))
+    if penalty is not None and solver == "liblinear" and model.fit_intercept:
+        scaling = getattr(model, "intercept_scaling", 1.0)
+        intercept = np.append(1.0, -origin) / (1.0 if isinstance(scaling, str) else scaling)
         penalty += ridge * np.outer(intercept, intercept)
     basis = None if model.fit_intercept else np.vstack([origin, np.eye(len(origin))])
     return IndexEquations(family, origin, coef, basis, penalty)

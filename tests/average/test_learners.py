@@ -34,6 +34,7 @@ from skrand.experiment.design import Design
 from tests.populations import experiment, least_coverage, results
 
 EXACT = {"solver": "newton-cholesky", "tol": 1e-12}
+STRONG_RIDGE = {"alpha": 5} if hasattr(linear_model.LogisticRegression(), "alpha") else {"C": 0.2}
 three = pytest.mark.parametrize("estimator", [ModelAssisted, ModelImputed, ModelBased])
 
 
@@ -85,6 +86,9 @@ def test_adapters_equal_the_same_glm(estimator, model, family, outcome):
         (linear_model.Ridge(alpha=30), "continuous"),
         (linear_model.LinearRegression(fit_intercept=False), "continuous"),
         (linear_model.LogisticRegression(C=0.1, **EXACT), "binary"),
+        (linear_model.LogisticRegression(**EXACT), "binary"),
+        (linear_model.LogisticRegression(**STRONG_RIDGE, **EXACT), "binary"),
+        (linear_model.LogisticRegression(solver="liblinear", tol=1e-12), "binary"),
         (linear_model.PoissonRegressor(alpha=2, **EXACT), "count"),
         (linear_model.GammaRegressor(alpha=0.5, **EXACT), "continuous"),
         (linear_model.TweedieRegressor(power=1.5, alpha=0.5, **EXACT), "count"),
