@@ -74,7 +74,14 @@ class ExperimentEstimator(BaseEstimator):
         """Return new rows as a table, if their columns are those of ``fit``."""
         check_is_fitted(self)
         X = as_table(X)
-        if len(X.shape) == 2:
+        if hasattr(X, "columns") and hasattr(self, "feature_names_in_"):
+            # scikit-learn 1.6 does not see the names of a recent Polars frame.
+            if list(X.columns) != list(self.feature_names_in_):
+                raise ValueError(
+                    "The feature names should match those that were passed during fit, in order: "
+                    f"{listing(self.feature_names_in_, 20)}. X has {listing(X.columns, 20)}."
+                )
+        elif len(X.shape) == 2:
             validate_data(self, X, reset=False, skip_check_array=True)
         elif hasattr(X, "to_frame") and getattr(self, "n_features_in_", 1) != 1:
             raise ValueError(f"X is one column, but fit had {self.n_features_in_}.")

@@ -127,6 +127,8 @@ def _describe(model: Any) -> tuple[Family, float] | None:
             return Binomial(), 0.0
         if penalty == "l2" or (penalty != "l1" and not model.l1_ratio):
             return Binomial(), ridge
+    if getattr(model, "l1_ratio", 0):  # a lasso has no smooth equations
+        return None
     if kind is linear_model.PoissonRegressor:
         return Poisson(), model.alpha
     if kind is linear_model.GammaRegressor:

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
@@ -268,9 +269,10 @@ def test_bad_models(estimator, error, message):
         estimator.fit(*experiment())
 
 
-def test_predict_needs_the_columns_of_fit():
+@pytest.mark.parametrize("kind", [pd.DataFrame, pl.DataFrame])
+def test_predict_needs_the_columns_of_fit(kind):
     X, y, z = experiment()
-    frame = pd.DataFrame(X, columns=list("abc"))
+    frame = kind(dict(zip("abc", X.T)))
     with pytest.raises(ValueError, match="feature names should match"):
         ModelAssisted().fit(frame, y, z).predict(frame[list("cba")])
     with pytest.raises(ValueError, match="2 features"):

@@ -45,7 +45,7 @@ def test_pairs_of_clusters_against_scipy():
     y = experiment(24)[1]
     clusters, means = np.arange(24) // 2, y.reshape(6, 2, 2).mean(axis=2)
     expected = stats.permutation_test(
-        means.T, lambda a, b: stats.ttest_rel(b, a).statistic, permutation_type="samples"
+        tuple(means.T), lambda a, b: stats.ttest_rel(b, a).statistic, permutation_type="samples"
     )
     result = randomization_test(
         DifferenceInMeans(), None, y, clusters % 2, strata=clusters // 2, clusters=clusters
