@@ -201,6 +201,14 @@ def test_auto_cross_fits_all_but_parametric_models(model, crossed):
     assert isinstance(fit.models_[0], list) == crossed
 
 
+@pytest.mark.skipif(
+    not hasattr(linear_model.PoissonRegressor(), "l1_ratio"), reason="needs scikit-learn 1.10"
+)
+def test_a_lasso_glm_is_cross_fitted():
+    model = linear_model.PoissonRegressor(alpha=0.1, l1_ratio=1)
+    assert len(ModelAssisted(model).fit(*experiment(outcome="count")).models_[0]) == 5
+
+
 def test_random_state_seeds_the_learner_whatever_n_jobs():
     data, model = experiment(), make_pipeline(StandardScaler(), ExtraTreesRegressor(3))
     settings = (0, None), (0, 2), (1, None)
