@@ -77,11 +77,9 @@ class AssistedEffect(AverageEffect):
         ]
 
     def _linear_batch(self, experiment: Experiment, X: Array) -> Callable[[Array], Array] | None:
-        design = experiment.design
-        plain = design.n_arms == 2 and not (design.stratified or design.clustered)
-        if not plain or self.scale != "difference" or self.population != "finite":
+        if self.scale != "difference" or self.population != "finite":
             return None
-        if self._method not in ("hc0", "hc2", "hc3"):
+        if not experiment.design.two_arm_complete or self._method not in ("hc0", "hc2", "hc3"):
             return None
         return linear_statistics(X, experiment.y, LEVERAGE_POWER[self._method])
 

@@ -133,7 +133,7 @@ def unadjusted_covariance(
 ) -> tuple[Array, Array]:
     """Return the arms' own means and their covariance. ``found`` comes from ``fitted_on``."""
     design, sizes = experiment.design, experiment.design.sizes
-    if fitted_on is experiment and not (design.stratified or design.clustered):
+    if fitted_on is experiment and design.complete:
         return found.observed, np.diag(found.observed_sd**2 / (sizes - 1))
     rows = experiment.rows()
     sums = rows.sums(lambda block: block.weighted(block.y).sum())

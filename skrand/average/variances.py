@@ -43,8 +43,8 @@ def choose_variance(
         check_published(design)
         # The paper's variance for the assisted estimator is Neyman's.
         return "neyman" if assisted else method
-    simple = design.n_arms == 2 and not (design.stratified or design.clustered)
-    if method == "sharp" and not (assisted and simple and estimator.population == "finite"):
+    bounded = assisted and design.two_arm_complete and estimator.population == "finite"
+    if method == "sharp" and not bounded:
         raise ValueError(
             'variance="sharp" is supported only by DifferenceInMeans and ModelAssisted, for two '
             'arms under complete randomization and population="finite". Use "auto".'

@@ -51,6 +51,7 @@ class Design:
         self.draws = counts if draws is None else draws
         self.clustered = draws is not None
         self.stratified = len(counts) > 1
+        self.complete = not (self.stratified or self.clustered)
         self.sizes = counts.sum(axis=0)
         self.n_units = int(self.sizes.sum())
         self.n_arms = counts.shape[1]
@@ -86,6 +87,10 @@ class Design:
         text = f"{drawn} randomized within {len(self.counts):,} strata"
         n_small = self.small.sum()
         return f"{text}; {n_small:,} small, with a between-block variance" if n_small else text
+
+    @property
+    def two_arm_complete(self) -> bool:
+        return self.complete and self.n_arms == 2
 
     @property
     def paired(self) -> bool:

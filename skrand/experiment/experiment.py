@@ -75,6 +75,11 @@ class Experiment:
         X = np.empty((len(self.y), 0)) if X is None else X
         return LocalRows.split(Sample(X, self.y, weights, design.stratum), design.members(keep))
 
+    def labels(self) -> Array:
+        """Return the arms' labels as an array that arm codes can index."""
+        text = any(isinstance(label, str) for label in self.arms)
+        return np.array(self.arms, dtype=object if text else None)
+
     def origin(self, X: Array) -> Array:
         """Return a typical row of the covariates."""
         return origin_of(X)

@@ -127,7 +127,7 @@ def _between_small_strata(design: Design, strata: Array, effects: Array | None) 
 
 def _arm_dfs(design: Design) -> Array:
     """Degrees of freedom of each arm's variance, were all outcomes equally variable."""
-    if not (design.stratified or design.clustered):
+    if design.complete:
         return design.sizes - 1.0
     large = ~design.small
     if not large.any():

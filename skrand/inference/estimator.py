@@ -67,8 +67,7 @@ class ExperimentEstimator(BaseEstimator):
                 self.feature_names_in_ = np.array(list(X.columns), dtype=object)
         elif X is not None and len(X.shape) == 2:
             self.n_features_in_ = X.shape[1]
-        text = any(isinstance(label, str) for label in experiment.arms)
-        self.arms_ = np.array(experiment.arms, dtype=object if text else None)
+        self.arms_ = experiment.labels()
 
     def _check_columns(self, X: Any) -> Any:
         """Return new rows as a table, if their columns are those of ``fit``."""
@@ -197,7 +196,7 @@ class EffectEstimator(ExperimentEstimator):
 
 
 def check_published(design: Design) -> None:
-    if design.n_arms > 2 or design.stratified or design.clustered:
+    if not design.two_arm_complete:
         raise ValueError(
             'variance="published" is not supported with strata, clusters or more than two arms: '
             'the paper gives it for two arms under complete randomization. Use "neyman".'

@@ -60,8 +60,7 @@ class Refitter:
     experiment: Experiment
 
     def __call__(self, estimator: Any, y: Array, arm: Array) -> Any:
-        design, labels = self.experiment.design, self.experiment.arms
-        z = np.array(labels, dtype=object if any(isinstance(x, str) for x in labels) else None)[arm]
+        design, z = self.experiment.design, self.experiment.labels()[arm]
         return estimator.fit(
             self.experiment.X, y, z, strata=design.stratum, clusters=design.cluster
         )
