@@ -9,12 +9,14 @@ SHIPPED = Path(__file__).resolve().parents[1] / "skrand" / "datasets" / "data"
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "trials" / "data"
 
 
-def arguments(description: str, draws: int) -> argparse.Namespace:
+def arguments(description: str, draws: int, *filters: str) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--draws", type=int, default=draws, help="assignments for each cell")
     parser.add_argument("--jobs", type=int, default=-1, help="processes")
-    parser.add_argument("--only", default="", help="run the cells whose name holds this text")
-    parser.add_argument("--skip", nargs="*", default=[], help="estimators to leave out")
+    if "only" in filters:
+        parser.add_argument("--only", default="", help="run the cells whose name holds this text")
+    if "skip" in filters:
+        parser.add_argument("--skip", nargs="*", default=[], help="estimators to leave out")
     return parser.parse_args()
 
 

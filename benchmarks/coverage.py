@@ -77,7 +77,7 @@ def cell(name: str, population: Population, n_draws: int) -> tuple[float, float]
 
 
 def main() -> None:
-    options = arguments(__doc__, draws=2000)
+    options = arguments(__doc__, 2000, "only", "skip")
     chosen = [population for population in populations() if options.only in population.name]
     names = ["Welch", *(name for name in DEFAULTS + OTHERS if name not in options.skip)]
     results = Parallel(n_jobs=options.jobs, return_as="generator", batch_size=1)(

@@ -73,7 +73,7 @@ def selection(**options: Any) -> None:
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, draws=1000)
+    given = arguments(__doc__, 1000, "only")
     if given.only in "coverage":
         coverage(n_draws=given.draws, random_state=0, n_jobs=given.jobs)
     if given.only in "selection":
