@@ -12,7 +12,7 @@ import pytest
 import skrand
 from tests.test_docs import ROOT, blocks
 
-LAYERS = """simulation plot compose average individual equations models inference experiment
+LAYERS = """simulation plot compose average individual equations models inference data design
 numerics datasets exceptions"""
 EXTRAS = "pandas", "polars", "pyarrow", "matplotlib", "dask", "distributed"
 HIDE_EXTRAS = f"""

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from skrand.average.means import Averages
-from skrand.experiment.design import generator
-from skrand.experiment.experiment import Experiment
-from skrand.experiment.influence import MOST_LEVERAGE, Covariance, Overfit
-from skrand.experiment.jackknife import jackknife
+from skrand.data.experiment import Experiment
+from skrand.design.design import generator
+from skrand.design.influence import MOST_LEVERAGE, Covariance, Overfit
+from skrand.design.jackknife import jackknife
 from skrand.models.diagnostics import (
     Findings,
     check_sizes,

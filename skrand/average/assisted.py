@@ -10,12 +10,12 @@ from skrand.average.base import AverageEffect
 from skrand.average.batch import linear_statistics
 from skrand.average.means import assisted_influence, averages
 from skrand.average.variances import choose_variance, sharpened
+from skrand.data.columns import is_dask
+from skrand.data.experiment import Experiment
+from skrand.design.design import generator
+from skrand.design.influence import with_overfit
+from skrand.design.variance import LEVERAGE_POWER, covariance
 from skrand.exceptions import ValidityWarning
-from skrand.experiment.columns import is_dask
-from skrand.experiment.design import generator
-from skrand.experiment.experiment import Experiment
-from skrand.experiment.influence import with_overfit
-from skrand.experiment.variance import LEVERAGE_POWER, covariance
 from skrand.inference.docstrings import documented
 from skrand.inference.intervals import Estimate
 from skrand.models.adapters import describe_model

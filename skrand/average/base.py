@@ -11,9 +11,9 @@ from sklearn.utils.validation import check_is_fitted
 from skrand.average.adjustment import Adjustment
 from skrand.average.means import Averages, unadjusted_covariance, variance_removed
 from skrand.average.scales import FunctionScale, read_scale
-from skrand.experiment.columns import is_dask, listing
-from skrand.experiment.experiment import Experiment
-from skrand.experiment.influence import Covariance
+from skrand.data.columns import is_dask, listing
+from skrand.data.experiment import Experiment
+from skrand.design.influence import Covariance
 from skrand.inference.docstrings import documented
 from skrand.inference.estimator import EffectEstimator, check_choice
 from skrand.inference.intervals import Estimate, WaldTest, confidence_set, estimate
@@ -31,7 +31,7 @@ class AverageEffect(EffectEstimator):
 
     def _read(self, X: Any, y: Any, z: Any, strata: Any, clusters: Any) -> Experiment:
         if self._takes_dask and any(map(is_dask, (X, y, z, strata))):
-            from skrand.experiment.distributed import DistributedExperiment  # needs Dask
+            from skrand.data.distributed import DistributedExperiment  # needs Dask
 
             return DistributedExperiment.from_dask(X, y, z, strata, clusters, self.control)
         return super()._read(X, y, z, strata, clusters)

@@ -12,10 +12,10 @@ from skrand.average.means import Averages, averages
 from skrand.average.sandwich import conditional_effects, sandwich_influence, stacked
 from skrand.average.scales import Scale
 from skrand.average.variances import choose_variance
+from skrand.data.experiment import Experiment
+from skrand.design.influence import Covariance, with_overfit
+from skrand.design.variance import LEVERAGE_POWER, covariance
 from skrand.exceptions import ValidityWarning
-from skrand.experiment.experiment import Experiment
-from skrand.experiment.influence import Covariance, with_overfit
-from skrand.experiment.variance import LEVERAGE_POWER, covariance
 from skrand.inference.docstrings import documented
 from skrand.inference.intervals import Estimate, estimate
 from skrand.models.adapters import describe_model

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from skrand.experiment.design import Design
-from skrand.experiment.experiment import Experiment
-from skrand.experiment.influence import Influence
-from skrand.experiment.variance import covariance
+from skrand.data.experiment import Experiment
+from skrand.design.design import Design
+from skrand.design.influence import Influence
+from skrand.design.variance import covariance
 from skrand.models.outcomes import Predictions, check_predictions
 from skrand.numerics import Array
 from skrand.numerics.rows import Block, Moments, Rows, Span, add

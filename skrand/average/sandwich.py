@@ -6,8 +6,8 @@ import numpy as np
 
 from skrand.average.means import Averages, corrected_sds
 from skrand.average.scales import Scale
-from skrand.experiment.design import Design
-from skrand.experiment.influence import Influence
+from skrand.design.design import Design
+from skrand.design.influence import Influence
 from skrand.models.outcomes import OutcomeModels
 from skrand.numerics import Array
 from skrand.numerics.linalg import inverse

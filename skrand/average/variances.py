@@ -3,9 +3,9 @@
 import numpy as np
 
 from skrand.average.adjustment import Adjustment
-from skrand.experiment.experiment import Experiment
-from skrand.experiment.influence import Covariance, Influence
-from skrand.experiment.variance import LEVERAGE_POWER, paired_quantiles
+from skrand.data.experiment import Experiment
+from skrand.design.influence import Covariance, Influence
+from skrand.design.variance import LEVERAGE_POWER, paired_quantiles
 from skrand.inference.estimator import EffectEstimator, check_choice, check_published
 from skrand.models.outcomes import CrossFit
 from skrand.numerics import Array

@@ -9,7 +9,7 @@ from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer
 
-from skrand.experiment.experiment import Experiment
+from skrand.data.experiment import Experiment
 from skrand.models.regressors import GLM, NonlinearLeastSquares
 
 _BOOSTING_ARM = 400  # enough for a training fold to fill eight leaves of 20 units twice over

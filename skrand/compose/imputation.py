@@ -10,12 +10,12 @@ from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skrand.average.adjustment import OVERFIT, Adjustment
+from skrand.data.arms import ANY_CONTROL
+from skrand.data.covariates import Encoder
+from skrand.data.experiment import Experiment
+from skrand.design.design import generator
+from skrand.design.influence import Overfit
 from skrand.exceptions import ValidityWarning, warn
-from skrand.experiment.arms import ANY_CONTROL
-from skrand.experiment.covariates import Encoder
-from skrand.experiment.design import generator
-from skrand.experiment.experiment import Experiment
-from skrand.experiment.influence import Overfit
 from skrand.inference.docstrings import documented
 from skrand.inference.estimator import ExperimentEstimator, check_choice
 from skrand.models.adapters import check_model

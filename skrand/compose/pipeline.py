@@ -11,10 +11,10 @@ from sklearn.utils import get_tags
 from sklearn.utils.metaestimators import available_if
 
 from skrand.compose.imputation import ImputedOutcomes, leverage_is_counted
+from skrand.data.covariates import as_table, numeric_part
+from skrand.data.experiment import Experiment, check_lengths
+from skrand.design.influence import Overfit
 from skrand.exceptions import ValidityWarning, warn
-from skrand.experiment.covariates import as_table, numeric_part
-from skrand.experiment.experiment import Experiment, check_lengths
-from skrand.experiment.influence import Overfit
 from skrand.inference.docstrings import documented
 from skrand.inference.estimator import DESIGN_REQUEST, EffectEstimator
 from skrand.models.adapters import ignores_outcome, inner_steps

@@ -14,9 +14,9 @@ from skrand.average.means import residual_variance
 from skrand.compose.candidates import default_candidates
 from skrand.compose.imputation import listed_models
 from skrand.compose.splitter import check_folds
-from skrand.experiment.covariates import Encoder, as_table
-from skrand.experiment.design import generator
-from skrand.experiment.experiment import Experiment
+from skrand.data.covariates import Encoder, as_table
+from skrand.data.experiment import Experiment
+from skrand.design.design import generator
 from skrand.inference.docstrings import documented
 from skrand.inference.estimator import check_choice
 from skrand.inference.intervals import Estimate

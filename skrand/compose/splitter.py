@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from skrand.experiment.arms import ANY_CONTROL
-from skrand.experiment.design import generator
-from skrand.experiment.experiment import Experiment
+from skrand.data.arms import ANY_CONTROL
+from skrand.data.experiment import Experiment
+from skrand.design.design import generator
 from skrand.inference.estimator import DESIGN_REQUEST
 from skrand.numerics import Array
 

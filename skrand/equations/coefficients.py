@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skrand.experiment.columns import listing
-from skrand.experiment.influence import Covariance
+from skrand.data.columns import listing
+from skrand.design.influence import Covariance
 from skrand.inference.estimator import EffectEstimator
 from skrand.inference.intervals import ConfidenceSet, WaldTest, confidence_set
 from skrand.inference.table import Table

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
+from skrand.data.covariates import as_table, numeric_matrix
+from skrand.data.experiment import Experiment
+from skrand.design.design import generator
+from skrand.design.jackknife import jackknife
+from skrand.design.variance import covariance
 from skrand.equations.coefficients import CoefficientEstimator
 from skrand.equations.system import System, as_influence
-from skrand.experiment.covariates import as_table, numeric_matrix
-from skrand.experiment.design import generator
-from skrand.experiment.experiment import Experiment
-from skrand.experiment.jackknife import jackknife
-from skrand.experiment.variance import covariance
 from skrand.inference.docstrings import documented
 from skrand.inference.estimator import check_choice, check_published
 from skrand.inference.intervals import Estimate, confidence_set, estimate

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from skrand.experiment.experiment import Experiment
-from skrand.experiment.influence import Influence
+from skrand.data.experiment import Experiment
+from skrand.design.influence import Influence
 from skrand.numerics import Array
 from skrand.numerics.derivatives import partials
 from skrand.numerics.linalg import inverse, inverse_root

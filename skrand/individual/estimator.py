@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from skrand.data.columns import listing
+from skrand.data.experiment import Experiment
+from skrand.design.design import generator
+from skrand.design.influence import MOST_LEVERAGE, Covariance, with_overfit
+from skrand.design.variance import LEVERAGE_POWER, covariance
 from skrand.equations.coefficients import CoefficientEstimator
 from skrand.equations.system import as_influence
-from skrand.experiment.columns import listing
-from skrand.experiment.design import generator
-from skrand.experiment.experiment import Experiment
-from skrand.experiment.influence import MOST_LEVERAGE, Covariance, with_overfit
-from skrand.experiment.variance import LEVERAGE_POWER, covariance
 from skrand.individual.families import Discrete, EffectFamily, read_family
 from skrand.individual.modifiers import Modifiers
 from skrand.individual.pseudo import PseudoOutcomes, explained_bounds, fitted_influence

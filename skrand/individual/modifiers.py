@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import qr
 
-from skrand.experiment.columns import listing
-from skrand.experiment.covariates import Encoder, as_table
-from skrand.experiment.experiment import Experiment
+from skrand.data.columns import listing
+from skrand.data.covariates import Encoder, as_table
+from skrand.data.experiment import Experiment
 from skrand.numerics import Array
 from skrand.numerics.linalg import whiten
 from skrand.numerics.rows import Block

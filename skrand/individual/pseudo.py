@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skrand.experiment.experiment import Experiment
-from skrand.experiment.influence import Influence
-from skrand.experiment.variance import paired_quantiles
+from skrand.data.experiment import Experiment
+from skrand.design.influence import Influence
+from skrand.design.variance import paired_quantiles
 from skrand.models.outcomes import OutcomeModels
 from skrand.numerics import Array
 from skrand.numerics.rows import Block, Rows

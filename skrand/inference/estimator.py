@@ -8,11 +8,11 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from skrand.data.columns import listing
+from skrand.data.covariates import as_table
+from skrand.data.experiment import Experiment
+from skrand.design.design import Design
 from skrand.exceptions import ValidityWarning, warn
-from skrand.experiment.columns import listing
-from skrand.experiment.covariates import as_table
-from skrand.experiment.design import Design
-from skrand.experiment.experiment import Experiment
 from skrand.inference.docstrings import documented
 from skrand.inference.intervals import Estimate, check_level
 from skrand.inference.table import Table

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from skrand.experiment.influence import Covariance
+from skrand.design.influence import Covariance
 from skrand.numerics import Array
 from skrand.numerics.linalg import inverse_root
 

@@ -5,14 +5,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from skrand.data.columns import listing
+from skrand.data.experiment import Experiment
 from skrand.exceptions import (
     ExtrapolationWarning,
     LeverageWarning,
     SeparationWarning,
     SkrandWarning,
 )
-from skrand.experiment.columns import listing
-from skrand.experiment.experiment import Experiment
 from skrand.models.adapters import is_unpenalised
 from skrand.models.equations import cross_product
 from skrand.models.features import Features

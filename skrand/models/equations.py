@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skrand.experiment.influence import MOST_LEVERAGE, Hat
+from skrand.design.influence import MOST_LEVERAGE, Hat
 from skrand.models.families import Family
 from skrand.numerics import Array
 from skrand.numerics.derivatives import partials

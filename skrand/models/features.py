@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 from sklearn.pipeline import Pipeline
 
-from skrand.experiment.columns import is_dask
-from skrand.experiment.covariates import (
+from skrand.data.columns import is_dask
+from skrand.data.covariates import (
     MAX_COLUMNS,
     Encoder,
     as_table,
@@ -19,8 +19,8 @@ from skrand.experiment.covariates import (
     numeric_matrix,
     numeric_part,
 )
-from skrand.experiment.design import generator
-from skrand.experiment.experiment import Experiment
+from skrand.data.experiment import Experiment
+from skrand.design.design import generator
 from skrand.models.adapters import (
     check_model,
     holds_pipeline,

@@ -13,8 +13,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import has_fit_parameter
 
-from skrand.experiment.design import Design
-from skrand.experiment.experiment import Experiment
+from skrand.data.experiment import Experiment
+from skrand.design.design import Design
 from skrand.models.adapters import (
     equations_of,
     holds_pipeline,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from skrand.compose.pipeline import last_step
-from skrand.experiment.experiment import Experiment
+from skrand.data.experiment import Experiment
 from skrand.inference.table import Table, require
 from skrand.numerics import Array
 from skrand.plot.grid import along_column

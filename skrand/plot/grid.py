@@ -5,8 +5,8 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from skrand.experiment.columns import Column, listing
-from skrand.experiment.covariates import as_dense, as_table, read_columns
+from skrand.data.columns import Column, listing
+from skrand.data.covariates import as_dense, as_table, read_columns
 from skrand.numerics import Array
 
 _POINTS = 100

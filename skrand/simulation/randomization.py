@@ -10,9 +10,9 @@ import numpy as np
 from sklearn.base import clone
 
 from skrand.compose.pipeline import last_step
+from skrand.data.experiment import Experiment
+from skrand.design.design import generator
 from skrand.exceptions import ValidityWarning, warn
-from skrand.experiment.design import generator
-from skrand.experiment.experiment import Experiment
 from skrand.inference.docstrings import documented
 from skrand.inference.estimator import check_choice
 from skrand.models.adapters import seeded

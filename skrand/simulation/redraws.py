@@ -12,8 +12,8 @@ import numpy as np
 from sklearn.utils.parallel import Parallel, delayed
 
 from skrand.compose.pipeline import last_step
-from skrand.experiment.columns import listing
-from skrand.experiment.experiment import Experiment
+from skrand.data.columns import listing
+from skrand.data.experiment import Experiment
 from skrand.inference.estimator import check_choice
 from skrand.numerics import Array
 

@@ -8,9 +8,9 @@ import numpy as np
 from sklearn.base import clone
 
 from skrand.compose.pipeline import EffectPipeline, last_step
-from skrand.experiment.columns import as_array, read_outcome
-from skrand.experiment.design import generator
-from skrand.experiment.experiment import Experiment
+from skrand.data.columns import as_array, read_outcome
+from skrand.data.experiment import Experiment
+from skrand.design.design import generator
 from skrand.inference.docstrings import documented
 from skrand.inference.table import Table
 from skrand.models.adapters import unseeded

@@ -30,8 +30,8 @@ from skrand import (
     make_effect_pipeline,
     simulate,
 )
+from skrand.design.design import Design
 from skrand.exceptions import ValidityWarning
-from skrand.experiment.design import Design
 from tests.populations import experiment, least_coverage, results
 
 EXACT = {"solver": "newton-cholesky", "tol": 1e-12}

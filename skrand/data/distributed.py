@@ -11,11 +11,10 @@ from typing import Any, TypeVar
 import dask
 import numpy as np
 
-from skrand.experiment.arms import MAX_ARMS, order_arms
-from skrand.experiment.columns import check_spelling, is_dask, read_outcome, read_vector
-from skrand.experiment.covariates import as_table, column_names, numeric_matrix
-from skrand.experiment.design import Design
-from skrand.experiment.experiment import (
+from skrand.data.arms import MAX_ARMS, order_arms
+from skrand.data.columns import check_spelling, is_dask, read_outcome, read_vector
+from skrand.data.covariates import as_table, column_names, numeric_matrix
+from skrand.data.experiment import (
     Experiment,
     check_cells,
     check_given,
@@ -24,6 +23,7 @@ from skrand.experiment.experiment import (
     check_rows,
     refuse_leak,
 )
+from skrand.design.design import Design
 from skrand.numerics import Array
 from skrand.numerics.rows import Block, LocalRows, Rows, Sample, Span, add, origin_of
 

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from skrand.experiment.clusters import cluster_totals
-from skrand.experiment.design import Design, cell_counts
-from skrand.experiment.influence import Covariance, Influence, Totals, unit_totals
+from skrand.design.clusters import cluster_totals
+from skrand.design.design import Design, cell_counts
+from skrand.design.influence import Covariance, Influence, Totals, unit_totals
 from skrand.numerics import Array
 from skrand.numerics.rows import LocalRows, Rows
 

@@ -7,11 +7,11 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from skrand.experiment.arms import check_arm_sizes, code_arms
-from skrand.experiment.columns import check_spelling, is_dask, listing, read_outcome, read_vector
-from skrand.experiment.covariates import as_table
-from skrand.experiment.design import Design
-from skrand.experiment.influence import Overfit
+from skrand.data.arms import check_arm_sizes, code_arms
+from skrand.data.columns import check_spelling, is_dask, listing, read_outcome, read_vector
+from skrand.data.covariates import as_table
+from skrand.design.design import Design
+from skrand.design.influence import Overfit
 from skrand.numerics import Array
 from skrand.numerics.rows import Block, LocalRows, Rows, Sample, origin_of
 

@@ -22,7 +22,7 @@ from skrand import (
     simulate,
 )
 from skrand.datasets import make_heterogeneous
-from skrand.experiment.design import Design
+from skrand.design.design import Design
 from tests.populations import experiment, least_coverage, results
 from tests.trials import trial
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skrand.experiment.design import Design
-from skrand.experiment.influence import SATURATED, Influence, Totals
+from skrand.design.design import Design
+from skrand.design.influence import SATURATED, Influence, Totals
 from skrand.numerics import Array
 from skrand.numerics.rows import Rows
 

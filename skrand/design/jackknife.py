@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from sklearn.utils.parallel import Parallel, delayed
 
-from skrand.experiment.design import Design, cell_counts
-from skrand.experiment.influence import Covariance
+from skrand.design.design import Design, cell_counts
+from skrand.design.influence import Covariance
 from skrand.numerics import Array
 
 

@@ -10,7 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 
-from skrand.experiment.columns import (
+from skrand.data.columns import (
     Column,
     as_array,
     check_finite,

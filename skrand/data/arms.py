@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skrand.experiment.columns import Column, check_spelling, listing
+from skrand.data.columns import Column, check_spelling, listing
 from skrand.numerics import Array
 
 MAX_ARMS = 100

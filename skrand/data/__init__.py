@@ -1,0 +1,1 @@
+"""Users' tables in, one checked Experiment out."""

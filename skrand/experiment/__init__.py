@@ -1,1 +1,0 @@
-"""Checked input, the arms, and the design: its weights, variance, folds and re-draws."""
