@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from typing import NamedTuple
 
 __all__ = [
     "ExtrapolationWarning",
@@ -34,7 +35,7 @@ class SeparationWarning(SkrandWarning):
 
 
 class LeverageWarning(SkrandWarning):
-    """A coefficient rests on one unit of an arm, or on none.
+    """A coefficient would rest on one unit of an arm, or on none.
 
     Examples
     --------
@@ -69,3 +70,17 @@ def warn(message: str, category: type[SkrandWarning]) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("skrand."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+class Finding(NamedTuple):
+    """Something that a summary must say. With a category, it is also a warning."""
+
+    message: str
+    category: type[SkrandWarning] | None = None
+
+    def __str__(self) -> str:
+        return self.message if self.category is None else f"Warning: {self.message}"
+
+    def announce(self) -> None:
+        if self.category is not None:
+            warn(self.message, self.category)

@@ -20,7 +20,8 @@ def trial(name):
         return pd.read_csv(files("skrand.datasets") / "data" / f"{name}.csv")
     if not SHARED.exists():
         pytest.skip(ABSENT)
-    return pd.read_csv(SHARED / "trials" / "data" / f"{name}.csv")
+    (path,) = (SHARED / "trials" / "data").glob(f"{name}.csv*")
+    return pd.read_csv(path, keep_default_na=False, na_values=[""])
 
 
 def entries(*methods, where=lambda entry: True):
@@ -34,6 +35,21 @@ def entries(*methods, where=lambda entry: True):
             if entry["method"] in methods and entry["status"] == "ok" and where(entry):
                 cases.append(pytest.param(entry, id=entry["id"]))
     return pytest.mark.parametrize("entry", cases)
+
+
+def estimands(method, where=lambda entry: True):
+    """Parametrize a test over R's results for one of the other estimands."""
+    cases = [pytest.param(None, id="other trials", marks=pytest.mark.skip(ABSENT))]
+    if SHARED.exists():
+        found = json.loads((SHARED / "trials" / "ref" / "estimands.json").read_text())["entries"]
+        cases = [pytest.param(e, id=e["id"]) for e in found if e["method"] == method and where(e)]
+    return pytest.mark.parametrize("entry", cases)
+
+
+def roles(entry, *names):
+    """Return the columns that an entry names as its outcome, treatment and so on."""
+    data = rows_of(entry)
+    return [data[entry[name]] if entry[name] else None for name in names]
 
 
 def rows_of(entry):

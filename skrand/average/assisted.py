@@ -5,22 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from skrand.average.adjustment import OVERFIT, Adjustment
-from skrand.average.base import AverageEffect
+from skrand.average.base import AverageEffect, check_means
 from skrand.average.batch import linear_statistics
+from skrand.average.comparison import ArmMeans, Observed
 from skrand.average.means import assisted_influence, averages
 from skrand.average.variances import choose_variance, sharpened
 from skrand.data.columns import is_dask
 from skrand.data.experiment import Experiment
-from skrand.design.design import generator
 from skrand.design.influence import with_overfit
 from skrand.design.variance import LEVERAGE_POWER, covariance
-from skrand.exceptions import ValidityWarning
 from skrand.inference.docstrings import documented
-from skrand.inference.intervals import Estimate
-from skrand.models.adapters import describe_model
-from skrand.models.features import Features
-from skrand.models.outcomes import CrossFit, OutcomeModels, number_of_folds
+from skrand.inference.estimator import Analysis
+from skrand.inference.scales import ScaleOption, read_scale
+from skrand.models.adapters import Model
+from skrand.models.adjustment import Adjustment, Plan, fit_adjustment, no_adjustment
 from skrand.models.regressors import GLM
 from skrand.numerics import Array
 
@@ -28,60 +26,54 @@ from skrand.numerics import Array
 class AssistedEffect(AverageEffect):
     """An estimator whose arm means are mean predictions plus mean residuals."""
 
-    def _assist(self, experiment: Experiment, adjustment: Adjustment) -> Estimate:
-        outcomes, rows, design = adjustment.outcomes, adjustment.rows, adjustment.experiment.design
-        if isinstance(outcomes, OutcomeModels):
-            outcomes.prepare(rows)
-        method = self._method = choose_variance(self, experiment, adjustment, assisted=True)
-        found = averages(outcomes, rows, design, experiment.arms, method in LEVERAGE_POWER)
-        means = found.assisted
-        self._check_means(found, means, experiment)
+    def _assist(
+        self, experiment: Experiment, adjustment: Adjustment, model: Model = None
+    ) -> Analysis:
+        scale, design = read_scale(self.scale), adjustment.experiment.design
+        method = choose_variance(self.variance, self.population, experiment, adjustment, True)
+        found = averages(adjustment, method in LEVERAGE_POWER)
+        values, careful = found.assisted, self.variance == "auto"
+        check_means(scale, found, values, experiment)
 
         if method == "jackknife":
             spread = adjustment.jackknife(
-                _assisted_means, means, self.population, self.random_state, self.n_jobs
+                _assisted_means, values, self.population, self.random_state, self.n_jobs
             )
         else:
-            influence = rows.map(
-                assisted_influence(outcomes, found, design, self.population == "super")
-            )
-            if self.variance == "auto":
-                influence = with_overfit(influence, experiment.overfit)
+            own = assisted_influence(adjustment, found, self.population == "super")
+            overfit = experiment.overfit if careful else None
+            influence = adjustment.rows.map(lambda block: [with_overfit(own(block), overfit)])
             base = "neyman" if method == "sharp" else method
-            spread = covariance(design, influence, base, self.population, means - means[0])
+            spread = covariance(
+                design, influence, base, self.population, np.arange(len(values))[None]
+            )
             if method == "sharp":
-                spread = sharpened(spread, influence, self._scale.of_means(means)[1][0])
-        return self._report(experiment, adjustment, found, means, spread)
-
-    def _adjust(
-        self, features: Features, X: Any, experiment: Experiment, interaction: bool, cross_fit: Any
-    ) -> Adjustment:
-        n_folds = number_of_folds(cross_fit, features, experiment.design)
-        if n_folds:
-            experiment.check_in_memory("Cross-fitting")
-            folds = experiment.design.folds(n_folds, generator(self.random_state))
-            return Adjustment.cross_fit(features, X, experiment, interaction, folds, self.n_jobs)
-        if not features.parametric:
-            self._warn(OVERFIT, ValidityWarning)
-        return Adjustment.fit(features, X, experiment, interaction)
-
-    def _adjusted_by(self, model: Any) -> tuple[str, list[str]]:
-        fitted = self._fitted
-        pooled = (fitted.folds[0] if isinstance(fitted, CrossFit) else fitted).pooled
-        how = "one for all arms" if pooled else "one in each arm"
-        if isinstance(fitted, CrossFit):
-            how += f", cross-fitted on {len(fitted.folds)} folds"
-        return "Model-assisted estimate", [
-            "Estimated: the average effect, whether or not the model is right.",
-            f"Model: {describe_model(model)}, {how}.",
-        ]
+                spread = sharpened(spread, influence, scale.of_means(values)[1][0])
+        means = ArmMeans(
+            experiment.arms, values, spread, Observed.of(found, experiment.design), careful
+        )
+        if adjustment.predictor is None:
+            name, estimand = (
+                "Unadjusted estimate",
+                ["Estimated: the average effect, from each arm's own mean."],
+            )
+        else:
+            name, estimand = (
+                "Model-assisted estimate",
+                [
+                    "Estimated: the average effect, whether or not the model is right.",
+                    adjustment.predictor.describe(model),
+                ],
+            )
+        return self._conclude(experiment, adjustment, found, means, scale, name, estimand, method)
 
     def _linear_batch(self, experiment: Experiment, X: Array) -> Callable[[Array], Array] | None:
+        method = self.result_.setting.method
         if self.scale != "difference" or self.population != "finite":
             return None
-        if not experiment.design.two_arm_complete or self._method not in ("hc0", "hc2", "hc3"):
+        if not experiment.design.two_arm_complete or method not in ("hc0", "hc2", "hc3"):
             return None
-        return linear_statistics(X, experiment.y, LEVERAGE_POWER[self._method])
+        return linear_statistics(X, experiment.y, LEVERAGE_POWER[method])
 
 
 def _assisted_means(predictions: Array, residual: Array, weights: Array | None) -> Array:
@@ -118,7 +110,7 @@ class DifferenceInMeans(AssistedEffect):
     def __init__(
         self,
         *,
-        scale: str | Callable[[float, float], float] = "difference",
+        scale: ScaleOption = "difference",
         variance: str = "auto",
         population: str = "finite",
         control: Any = None,
@@ -138,11 +130,8 @@ class DifferenceInMeans(AssistedEffect):
         # Workers need not read covariates that nothing uses.
         return super()._read(None if is_dask(y) else X, y, z, strata, clusters)
 
-    def _estimate(self, experiment: Experiment) -> Estimate:
-        return self._assist(experiment, Adjustment.none(experiment))
-
-    def _description(self) -> tuple[str, list[str]]:
-        return "Unadjusted estimate", ["Estimated: the average effect, from each arm's own mean."]
+    def _analyse(self, experiment: Experiment) -> Analysis:
+        return self._assist(experiment, no_adjustment(experiment))
 
     def _batch(self, experiment: Experiment) -> Callable[[Array], Array] | None:
         return self._linear_batch(experiment, np.empty((len(experiment.y), 0)))
@@ -186,7 +175,7 @@ class ModelAssisted(AssistedEffect):
         *,
         interaction: bool = True,
         cross_fit: str | bool | int = "auto",
-        scale: str | Callable[[float, float], float] = "difference",
+        scale: ScaleOption = "difference",
         variance: str = "auto",
         population: str = "finite",
         control: Any = None,
@@ -205,17 +194,16 @@ class ModelAssisted(AssistedEffect):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def _estimate(self, experiment: Experiment) -> Estimate:
-        features, X = self._prepare(self.model, self.interaction, experiment)
-        adjustment = self._adjust(features, X, experiment, self.interaction, self.cross_fit)
-        return self._assist(experiment, adjustment)
-
-    def _description(self) -> tuple[str, list[str]]:
-        return self._adjusted_by(self.model)
+    def _analyse(self, experiment: Experiment) -> Analysis:
+        plan = Plan(self.interaction, self.cross_fit, self.variance, self.random_state, self.n_jobs)
+        return self._assist(experiment, fit_adjustment(self.model, experiment, plan), self.model)
 
     def _batch(self, experiment: Experiment) -> Callable[[Array], Array] | None:
-        assert self._features is not None
-        model = self._features.model
+        assert self._fit.predictor is not None
+        features = self._fit.predictor.features
+        model = features.model
         if type(model) is not GLM or model.family != "gaussian" or not self.interaction:
             return None
-        return self._linear_batch(experiment, self._features.transform(experiment.X))
+        if features.repairs:  # they depend on the assignment
+            return None
+        return self._linear_batch(experiment, features.transform(experiment.X))

@@ -1,27 +1,40 @@
 """The two estimators that trust the model's predictions without correcting them."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from skrand.average.adjustment import Adjustment
-from skrand.average.base import AverageEffect
+from skrand.average.base import AverageEffect, check_means
+from skrand.average.comparison import ArmMeans, Observed
 from skrand.average.means import Averages, averages
 from skrand.average.sandwich import conditional_effects, sandwich_influence, stacked
-from skrand.average.scales import Scale
 from skrand.average.variances import choose_variance
 from skrand.data.experiment import Experiment
-from skrand.design.influence import Covariance, with_overfit
+from skrand.design.covariance import Covariance
+from skrand.design.influence import with_overfit
 from skrand.design.variance import LEVERAGE_POWER, covariance
-from skrand.exceptions import ValidityWarning
+from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.docstrings import documented
-from skrand.inference.intervals import Estimate, estimate
-from skrand.models.adapters import describe_model
+from skrand.inference.estimator import Analysis
+from skrand.inference.intervals import pointwise_limits
+from skrand.inference.scales import DIFFERENCE, Scale, ScaleOption, read_scale
+from skrand.models.adjustment import OVERFIT, Adjustment, Plan, fit_adjustment
 from skrand.models.outcomes import OutcomeModels
 from skrand.numerics import Array
 from skrand.numerics.rows import Block
+
+_AVERAGE = "Estimated: the average effect, if each arm's mean residual is zero."
+_CONDITIONAL = (
+    "Estimated: a conditional effect, which averages each unit's predicted contrast. It is in "
+    "general not the average effect, even if the model is right."
+)
+_FLEXIBLE = Finding(
+    "The random assignment does not justify this interval for a flexible learner, whose bias it "
+    "leaves out. ModelAssisted removes that bias."
+)
 
 
 class PredictedEffect(AverageEffect):
@@ -30,12 +43,15 @@ class PredictedEffect(AverageEffect):
     Its covariance covers the arm means, then any conditional effects, then the parameters.
     """
 
+    _name: str
+    _by_unit: bool  # whether each unit's predictions are compared on the scale
+
     def __init__(
         self,
         model: Any = None,
         *,
         interaction: bool = True,
-        scale: str | Callable[[float, float], float] = "difference",
+        scale: ScaleOption = "difference",
         variance: str = "auto",
         population: str = "finite",
         control: Any = None,
@@ -53,47 +69,51 @@ class PredictedEffect(AverageEffect):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def _unit_scale(self) -> Scale | None:
-        """Return the scale on which each unit's predictions are compared, if they are."""
-        return None
-
-    def _estimate(self, experiment: Experiment) -> Estimate:
-        features, X = self._prepare(self.model, self.interaction, experiment)
-        adjustment = Adjustment.fit(features, X, experiment, self.interaction)
-        outcomes, rows, scale = adjustment.outcomes, adjustment.rows, self._unit_scale()
-        if isinstance(outcomes, OutcomeModels):
-            outcomes.prepare(rows)
-        self._method = choose_variance(self, experiment, adjustment, assisted=False)
-        analytic = self._method != "jackknife"
-        found = averages(outcomes, rows, experiment.design, experiment.arms, analytic)
-        self._check_means(found, found.predicted, experiment)
-        if scale is not None:
+    def _analyse(self, experiment: Experiment) -> Analysis:
+        scale, n_arms = read_scale(self.scale), len(experiment.arms)
+        unit_scale = scale if self._by_unit and scale is not DIFFERENCE else None
+        plan = Plan(self.interaction, False, self.variance, self.random_state)
+        adjustment = fit_adjustment(self.model, experiment, plan)
+        findings = tuple(_FLEXIBLE if x is OVERFIT else x for x in adjustment.findings)
+        adjustment = replace(adjustment, findings=findings)
+        method = choose_variance(self.variance, self.population, experiment, adjustment, False)
+        found = averages(adjustment, method != "jackknife")
+        check_means(scale, found, found.predicted, experiment)
+        if unit_scale is not None:
             scale.check_predictions(found.predictions, experiment.arms)
 
-        if analytic:
-            values, spread = self._sandwich(adjustment, found)
-        else:
-            summarise = partial(_predicted_means, scale)
-            values = summarise(adjustment.predictions(), found.residual, None)
+        if method == "jackknife":
+            summarise = partial(_predicted_means, unit_scale)
+            values = summarise(adjustment.predictions(), found.residual, experiment.design.mass)
             spread = adjustment.jackknife(
                 summarise, values, self.population, self.random_state, self.n_jobs
             )
-        contrast, n_arms = None, len(experiment.arms)
-        if scale is not None:
-            contrast = values[n_arms:], np.eye(n_arms - 1, spread.parts.shape[1], n_arms)
         else:
-            self._check_residuals(found, experiment)
-        if not features.parametric:
-            self._notes.append(
-                "The random assignment does not justify this interval for a flexible learner, "
-                "whose bias it leaves out. ModelAssisted removes that bias."
+            values, spread = self._sandwich(adjustment, found, unit_scale, method)
+        observed = Observed.of(found, experiment.design)
+        means = ArmMeans(
+            experiment.arms, found.predicted, spread, observed, self.variance == "auto"
+        )
+        if unit_scale is not None:
+            means = replace(
+                means, conditional=(values[n_arms:], np.eye(n_arms - 1, spread.size, n_arms))
             )
-        return self._report(experiment, adjustment, found, found.predicted, spread, contrast)
+        assert adjustment.predictor is not None
+        estimand = (
+            _CONDITIONAL if unit_scale else _AVERAGE,
+            adjustment.predictor.describe(self.model),
+        )
+        biased = () if unit_scale else _residual_findings(found, experiment)
+        return self._conclude(
+            experiment, adjustment, found, means, scale, self._name, estimand, method, biased
+        )
 
-    def _sandwich(self, adjustment: Adjustment, found: Averages) -> tuple[Array, Covariance]:
+    def _sandwich(
+        self, adjustment: Adjustment, found: Averages, scale: Scale | None, method: str
+    ) -> tuple[Array, Covariance]:
         outcomes, rows, experiment = adjustment.outcomes, adjustment.rows, adjustment.experiment
         assert isinstance(outcomes, OutcomeModels)
-        design, scale, values = experiment.design, self._unit_scale(), found.predicted
+        design, values = experiment.design, found.predicted
         gradient = np.array([stacked(outcomes, *entry) for entry in enumerate(found.gradient)])
         if scale is not None:
             effects, slopes = conditional_effects(outcomes, rows, scale, design.n_units)
@@ -102,30 +122,12 @@ class PredictedEffect(AverageEffect):
         if self.population == "super":
             sampling = partial(_sampling, outcomes, scale, values, design.n_units)
         gradient = np.vstack([gradient, np.eye(gradient.shape[1])])
-        power = LEVERAGE_POWER.get(self._method, 0)
-        influence = rows.map(
-            sandwich_influence(outcomes, rows, found, design, gradient, power, sampling)
-        )
-        if self.variance == "auto":
-            influence = with_overfit(influence, experiment.overfit)
-        distances = np.pad(values, (0, len(gradient) - len(values)))
-        distances[: design.n_arms] -= values[0]
-        return values, covariance(design, influence, self._method, self.population, distances)
-
-    def _check_residuals(self, found: Averages, experiment: Experiment) -> None:
-        error = found.residual_sd / np.sqrt(experiment.design.sizes)
-        rounding = 1e-9 * (1 + np.abs(found.observed))
-        for arm in np.flatnonzero(np.abs(found.residual) > 0.01 * error + rounding)[:1]:
-            self._warn(
-                f"The model's mean residual in arm {experiment.arms[arm]!r} is "
-                f"{found.residual[arm]:.3g}, not zero, so this estimate is biased unless the model "
-                "is right. ModelAssisted adds the mean residuals back.",
-                ValidityWarning,
-            )
-
-    def _model_note(self) -> str:
-        how = "one in each arm" if self.interaction else "one for all arms"
-        return f"Model: {describe_model(self.model)}, {how}."
+        power = LEVERAGE_POWER.get(method, 0)
+        overfit = experiment.overfit if self.variance == "auto" else None
+        own = sandwich_influence(outcomes, rows, found, design, gradient, power, sampling)
+        influence = rows.map(lambda block: [with_overfit(own(block), overfit)])
+        means = np.arange(design.n_arms)[None]
+        return values, covariance(design, influence, method, self.population, means)
 
     def predict_interval(self, X: Any) -> Array:
         """Return the sandwich interval around each unit's ``predict``.
@@ -143,29 +145,39 @@ class PredictedEffect(AverageEffect):
         limits : ndarray of shape (n_units, 2) or (n_units, n_arms - 1, 2)
         """
         X = self._check_columns(X)
-        if self._method == "jackknife":
+        if self.result_.setting.method == "jackknife":
             raise ValueError(
                 "predict_interval needs the sandwich: a model with estimating equations, such as "
                 'a GLM, and a variance other than "jackknife".'
             )
-        assert self._features is not None
-        X = self._features.transform(X)
-        limits = np.concatenate([self._limits(X[i : i + 4096]) for i in range(0, len(X), 4096)])
+        predictor, spread = self._fit.predictor, self._fit.means.covariance
+        assert predictor is not None and isinstance(predictor.fitted, OutcomeModels)
+        X, level = predictor.features.transform(X), self.result_.setting.level
+        parts = (X[start : start + 4096] for start in range(0, len(X), 4096))
+        limits = np.concatenate([_limits(predictor.fitted, spread, part, level) for part in parts])
         return limits[:, 0] if limits.shape[1] == 1 else limits
 
-    def _limits(self, X: Array) -> Array:
-        outcomes, block, width = self._fitted, Block.of(X), self._covariance.parts.shape[1]
-        assert isinstance(outcomes, OutcomeModels)
-        fits = [outcomes.linearize(block, arm) for arm in range(len(self.arms_))]
-        slopes = [stacked(outcomes, k, (fit.columns * fit.slope).T) for k, fit in enumerate(fits)]
-        limits = []
-        for fit, slope in zip(fits[1:], slopes[1:]):
-            gradient = np.pad(slope - slopes[0], ((0, 0), (width - slope.shape[1], 0)))
-            result = estimate(
-                fit.mean - fits[0].mean, self._covariance, gradient, self.confidence_level
-            )
-            limits.append(result.conf_int)
-        return np.stack(limits, axis=1)
+
+def _limits(outcomes: OutcomeModels, spread: Covariance, X: Array, level: float) -> Array:
+    block, limits = Block.of(X), []
+    fits = [outcomes.linearize(block, arm) for arm in range(len(outcomes.arms))]
+    slopes = [stacked(outcomes, k, (fit.columns * fit.slope).T) for k, fit in enumerate(fits)]
+    for fit, slope in zip(fits[1:], slopes[1:]):
+        gradient = np.pad(slope - slopes[0], ((0, 0), (spread.size - slope.shape[1], 0)))
+        limits.append(pointwise_limits(fit.mean - fits[0].mean, spread, gradient, level))
+    return np.stack(limits, axis=1)
+
+
+def _residual_findings(found: Averages, experiment: Experiment) -> Iterator[Finding]:
+    error = found.residual_sd / np.sqrt(experiment.design.sizes)
+    rounding = 1e-9 * (1 + np.abs(found.observed))
+    for arm in np.flatnonzero(np.abs(found.residual) > 0.01 * error + rounding)[:1]:
+        yield Finding(
+            f"The model's mean residual in arm {experiment.arms[arm]!r} is "
+            f"{found.residual[arm]:.3g}, not zero, so this estimate is biased unless the model "
+            "is right. ModelAssisted adds the mean residuals back.",
+            ValidityWarning,
+        )
 
 
 def _unit_values(scale: Scale | None, predictions: Array) -> Array:
@@ -184,7 +196,8 @@ def _sampling(
     outcomes: OutcomeModels, scale: Scale | None, values: Array, n_units: int, block: Block
 ) -> Array:
     predictions = np.array([outcomes.mean(block, arm) for arm in range(len(outcomes.arms))]).T
-    return (_unit_values(scale, predictions) - values).T / n_units
+    direct = (_unit_values(scale, predictions) - values).T / n_units
+    return direct if block.mass is None else direct * block.mass
 
 
 @documented
@@ -219,9 +232,7 @@ class ModelImputed(PredictedEffect):
     array([33.3 , 32.74])
     """
 
-    def _description(self) -> tuple[str, list[str]]:
-        estimated = "Estimated: the average effect, if each arm's mean residual is zero."
-        return "Model-imputed estimate", [estimated, self._model_note()]
+    _name, _by_unit = "Model-imputed estimate", False
 
 
 @documented
@@ -254,14 +265,4 @@ class ModelBased(PredictedEffect):
     (-0.0169, -0.0169)
     """
 
-    def _unit_scale(self) -> Scale | None:
-        return None if self._scale == Scale() else self._scale
-
-    def _description(self) -> tuple[str, list[str]]:
-        estimated = (
-            "Estimated: the average effect, if each arm's mean residual is zero."
-            if self._unit_scale() is None
-            else "Estimated: a conditional effect, which averages each unit's predicted contrast. "
-            "It is in general not the average effect, even if the model is right."
-        )
-        return "Model-based estimate", [estimated, self._model_note()]
+    _name, _by_unit = "Model-based estimate", True

@@ -1,9 +1,10 @@
-"""Arm means from fitted outcome models, and each unit's influence on them."""
+"""Average the predictions and residuals of outcome models, and find each unit's influence."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,88 +12,103 @@ from skrand.data.experiment import Experiment
 from skrand.design.design import Design
 from skrand.design.influence import Influence
 from skrand.design.variance import covariance
-from skrand.models.outcomes import Predictions, check_predictions
+from skrand.models.adjustment import Adjustment
+from skrand.models.outcomes import OutcomeModels, Predictions, check_predictions
 from skrand.numerics import Array
-from skrand.numerics.rows import Block, Moments, Rows, Span, add
+from skrand.numerics.rows import Block
+from skrand.numerics.sums import Moments, Span, add
 
 
-@dataclass
+@dataclass(frozen=True)
 class Averages:
-    """What one pass over the rows learns; each array has an entry for each arm."""
+    """What one pass over the rows learns. Each array's last axis runs over the arms."""
 
     predicted: Array  # over all units
     observed: Array  # over the arm's own units, as are the next three
     observed_sd: Array
     residual: Array
     residual_sd: Array
-    gradient: Any  # of ``predicted`` in the model's parameters
-    own_gradient: Any
     predictions: Span
     outcomes: Span
-    range: Span  # of the outcomes of all arms
+    gradient: list[Array]  # of ``predicted`` in the model's parameters, if it was asked for
+    own_gradient: list[Array]
 
     @property
     def assisted(self) -> Array:
         return self.predicted + self.residual
 
+    @property
+    def range(self) -> Span:
+        """The outcomes of all arms."""
+        return Span(self.outcomes.low.min(axis=-1), self.outcomes.high.max(axis=-1))
 
-def averages(
-    outcomes: Predictions, rows: Rows[Block], design: Design, arms: list[Any], gradients: bool
-) -> Averages:
+
+class _Own(NamedTuple):
+    """Sums over one arm's units."""
+
+    moments: Moments
+    span: Span
+    gradient: Array | None
+
+
+class _Shared(NamedTuple):
+    """Sums over all units, for each arm's model."""
+
+    total: Array
+    span: Span
+    gradients: tuple[Array, ...]
+
+
+def averages(adjustment: Adjustment, gradients: bool) -> Averages:
     """Average the predictions and residuals, and their gradients if asked."""
-    codes = range(len(arms))
+    outcomes, design = adjustment.outcomes, adjustment.experiment.design
+    arms = range(design.n_arms)
 
-    def terms(block: Block) -> tuple[Any, ...]:
-        gradient: Any = 0.0
-        own_gradient: Any = 0.0
+    def terms(block: Block) -> tuple[_Own, _Shared]:
+        slopes: tuple[Array, ...] = ()
+        own = None
         if gradients:
-            fits = [outcomes.linearize(block, arm) for arm in codes]
+            assert isinstance(outcomes, OutcomeModels)
+            fits = [outcomes.linearize(block, arm) for arm in arms]
             means = np.array([fit.mean for fit in fits])
-            gradient = {arm: fit.gradient_sum() for arm, fit in enumerate(fits)}
+            slopes = tuple(fit.gradient_sum(block.mass) for fit in fits)
             weighted = block.weight is not None
-            own = fits[block.arm]
-            own_gradient = own.gradient_sum(block.weight) if weighted else gradient[block.arm]
+            own = fits[block.arm].gradient_sum(block.weight) if weighted else slopes[block.arm]
         else:
-            means = np.array([outcomes.mean(block, arm) for arm in codes])
-        y = block.y
-        residuals = y - means[block.arm]
-        own_sums = Moments.of(np.array([y, residuals]), block.weight), Span(y.min(), y.max())
-        span = Span(means.min(axis=1), means.max(axis=1))
-        return own_sums, own_gradient, (means.dot(np.ones(len(y))), gradient, span)
+            means = np.array([outcomes.mean(block, arm) for arm in arms])
+        moments = Moments.of(np.array([block.y, block.y - means[block.arm]]), block.weight)
+        total = np.add.reduce(means if block.mass is None else means * block.mass, axis=-1)
+        return _Own(moments, Span.of(block.y), own), _Shared(total, Span.of(means), slopes)
 
-    sums = rows.sums(terms)
-    shared = sums[0][2]
-    for arm in codes[1:]:
-        shared = add(shared, sums[arm][2])
-    predicted, gradient, predictions = shared
-    if not math.isfinite(sum(predicted.tolist())):
-        for label, total in zip(arms, predicted):
+    sums = adjustment.rows.sums(terms)
+    own, shared = [sums[arm][0] for arm in arms], reduce(add, (sums[arm][1] for arm in arms))
+    if not math.isfinite(shared.total.sum()):
+        for label, total in zip(adjustment.experiment.arms, shared.total):
             check_predictions(total, label)
-    moments, spans = zip(*(sums[arm][0] for arm in codes))
-    observed, residual = np.array([arm.mean for arm in moments]).T
-    observed_sd, residual_sd = np.sqrt([arm.squares / arm.count for arm in moments]).T
+    means = np.array([arm.moments.mean for arm in own]).T
+    sds = np.sqrt([arm.moments.squares / arm.moments.count for arm in own]).T
+    low, high = np.array([(arm.span.low, arm.span.high) for arm in own]).T.swapaxes(0, -2)
     return Averages(
-        predicted / design.n_units,
-        observed,
-        observed_sd,
-        residual,
-        residual_sd,
-        [gradient[arm] / design.n_units for arm in codes] if gradients else None,
-        [sums[arm][1] / design.sizes[arm] for arm in codes] if gradients else None,
-        predictions,
-        Span(np.array([span.low for span in spans]), np.array([span.high for span in spans])),
-        Span(min(span.low for span in spans), max(span.high for span in spans)),
+        shared.total.T / design.n_units,
+        means[..., 0, :],
+        sds[..., 0, :],
+        means[..., 1, :],
+        sds[..., 1, :],
+        Span(shared.span.low.T, shared.span.high.T),
+        Span(low, high),
+        [slope / design.n_units for slope in shared.gradients],
+        [arm.gradient / n for arm, n in zip(own, design.sizes) if arm.gradient is not None],
     )
 
 
 def mean_loadings(block: Block, sizes: Array) -> Array:
     """Return how far each unit's outcome moves each arm's weighted mean."""
-    loadings = np.zeros((len(sizes), len(block.y)))
+    loadings = np.zeros((len(sizes), block.size))
     loadings[block.arm] = block.weighted(1 / sizes[block.arm])
     return loadings
 
 
-def corrected_sds(outcomes: Predictions, found: Averages, design: Design) -> Array:
+def corrected_sds(outcomes: OutcomeModels, found: Averages, design: Design) -> Array:
     """Return each arm's residual standard deviation, corrected for the parameters."""
     ranks = np.array([fit.root.shape[1] for fit in outcomes.equations])
     n = design.n_units if outcomes.pooled else design.sizes
@@ -100,54 +116,64 @@ def corrected_sds(outcomes: Predictions, found: Averages, design: Design) -> Arr
 
 
 def assisted_influence(
-    outcomes: Predictions, found: Averages, design: Design, sampled: bool
+    adjustment: Adjustment, found: Averages, sampled: bool
 ) -> Callable[[Block], Influence]:
     """Return the influence on the assisted means; with gradients, the fitting is counted."""
-    sizes, n_units, codes = design.sizes, design.n_units, range(design.n_arms)
-    fitted = found.gradient is not None
-    if fitted:
+    outcomes, design = adjustment.outcomes, adjustment.experiment.design
+    sizes, n_units, arms = design.sizes, design.n_units, range(design.n_arms)
+    if found.gradient:
+        assert isinstance(outcomes, OutcomeModels)
         stand_ins = corrected_sds(outcomes, found, design)
-        roots = [outcomes.equations[outcomes.owner(arm)].root for arm in codes]
-        gaps = [(found.gradient[arm] - found.own_gradient[arm]) @ roots[arm] for arm in codes]
+        roots = [outcomes.equations[outcomes.owner(arm)].root for arm in arms]
+        gaps = [(found.gradient[arm] - found.own_gradient[arm]) @ roots[arm] for arm in arms]
 
     def influence(block: Block) -> Influence:
         arm, loadings, rest = block.arm, mean_loadings(block, sizes), None
         if sampled:
-            means = np.array([outcomes.mean(block, k) for k in codes])
-            rest = (means - found.predicted[:, None]) / n_units
-        if not fitted:
-            residuals = block.y - outcomes.mean(block, arm) - found.residual[arm]
+            means = np.stack([outcomes.mean(block, k) for k in arms], axis=-2)
+            rest = (means - found.predicted[..., None]).reshape(-1, block.size) / n_units
+            rest = rest if block.mass is None else rest * block.mass
+        if not found.gradient:
+            residuals = block.y - outcomes.mean(block, arm) - found.residual[..., arm, None]
             return Influence(block, loadings, residuals, rest)
+        assert isinstance(outcomes, OutcomeModels)
         local = outcomes.linearize(block, arm)
         hat = local.hat(roots[arm], block)
-        for k in codes if outcomes.pooled else (arm,):
+        for k in arms if outcomes.pooled else (arm,):
             loadings[k] += gaps[k].dot(hat.response) * hat.score
-        residuals = block.y - local.mean - found.residual[arm]
-        return Influence(block, loadings, residuals, rest, hat, stand_ins[arm])
+        residuals = block.y - local.mean - found.residual[..., arm, None]
+        return Influence(block, loadings, residuals, rest, hat, stand_ins[..., arm, None])
 
     return influence
 
 
 def unadjusted_covariance(
-    experiment: Experiment, found: Averages, population: str, fitted_on: Experiment
+    experiment: Experiment, found: Averages, population: str, fitted_on: Design
 ) -> tuple[Array, Array]:
     """Return the arms' own means and their covariance. ``found`` comes from ``fitted_on``."""
     design, sizes = experiment.design, experiment.design.sizes
-    if fitted_on is experiment and design.complete:
-        return found.observed, np.diag(found.observed_sd**2 / (sizes - 1))
-    rows = experiment.rows()
-    sums = rows.sums(lambda block: block.weighted(block.y).sum())
-    means = np.array([sums[arm] for arm in range(design.n_arms)]) / sizes
-    influence = rows.map(lambda b: Influence(b, mean_loadings(b, sizes), b.y - means[b.arm]))
-    return means, covariance(design, influence, "neyman", population, means - means[0]).matrix
+    if fitted_on is design and design.complete and not design.weighted:
+        return found.observed, np.diag(
+            found.observed_sd.ravel() ** 2 / np.resize(sizes - 1, found.observed.size)
+        )
+    rows, means = experiment.rows(), found.observed
+    if fitted_on is not design:
+        sums = rows.sums(lambda block: block.weighted(block.y).sum(axis=-1))
+        means = np.array([sums[arm] for arm in range(design.n_arms)]).T / sizes
+    influence = rows.map(
+        lambda b: [Influence(b, mean_loadings(b, sizes), b.y - means[..., b.arm, None])]
+    )
+    return means, covariance(design, influence, "neyman", population).matrix
 
 
 def residual_variance(experiment: Experiment, predictions: Array, population: str) -> float:
     """Return the variance of the assisted differences, summed over arms, for fixed predictions."""
-    design, outcomes, rows = experiment.design, Predictions(), experiment.rows(predictions)
-    found = averages(outcomes, rows, design, experiment.arms, gradients=False)
-    influence = rows.map(assisted_influence(outcomes, found, design, population == "super"))
-    spread = covariance(design, influence, "neyman", population)
+    design, adjustment = (
+        experiment.design,
+        Adjustment(experiment, Predictions(predictions), experiment.rows()),
+    )
+    influence = assisted_influence(adjustment, averages(adjustment, False), population == "super")
+    spread = covariance(design, adjustment.rows.map(lambda b: [influence(b)]), "neyman", population)
     differences = np.eye(design.n_arms)[1:] - np.eye(design.n_arms)[0]
     return float(spread.along(differences)[0].sum())
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from skrand.average.means import Averages, corrected_sds
-from skrand.average.scales import Scale
 from skrand.design.design import Design
 from skrand.design.influence import Influence
+from skrand.inference.scales import Scale
 from skrand.models.outcomes import OutcomeModels
 from skrand.numerics import Array
 from skrand.numerics.linalg import inverse
@@ -38,6 +38,8 @@ def conditional_effects(
         for arm in range(1, len(outcomes.arms)):
             treated = outcomes.linearize(block, arm)
             values, first, second = scale.contrast(treated.mean, control.mean)
+            if block.mass is not None:
+                values, first, second = (part * block.mass for part in (values, first, second))
             effects.append(values.sum())
             gradients.append(
                 stacked(outcomes, arm, treated.gradient_sum(first))
@@ -79,9 +81,7 @@ def sandwich_influence(
         owner, local = outcomes.owner(block.arm), outcomes.linearize(block, block.arm)
         root, bread, nuisance = outcomes.equations[owner].root, breads[owner], nuisances[owner]
         hat = local.hat(root, block)
-        rest = (
-            None if nuisance is None and sampling is None else np.zeros((len(bread), len(block.y)))
-        )
+        rest = None if nuisance is None and sampling is None else np.zeros((len(bread), block.size))
         if rest is not None and nuisance is not None:
             inflation = np.maximum(1 - hat.leverage(), 0.01) ** (-power / 2)
             rest += bread @ root.T @ nuisance(outcomes.seen(block, block.arm)) * inflation

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from skrand.average.adjustment import Adjustment
 from skrand.data.experiment import Experiment
-from skrand.design.influence import Covariance, Influence
+from skrand.design.covariance import Covariance
+from skrand.design.influence import Influence
 from skrand.design.variance import LEVERAGE_POWER, paired_quantiles
-from skrand.inference.estimator import EffectEstimator, check_choice, check_published
-from skrand.models.outcomes import CrossFit
+from skrand.inference.options import check_choice, check_published
+from skrand.models.adjustment import Adjustment
 from skrand.numerics import Array
 from skrand.numerics.rows import Rows
 
@@ -15,17 +15,13 @@ _VARIANCES = ("auto", "neyman", "published", *LEVERAGE_POWER, "jackknife", "shar
 
 
 def choose_variance(
-    estimator: EffectEstimator, experiment: Experiment, adjustment: Adjustment, assisted: bool
+    variance: str, population: str, experiment: Experiment, adjustment: Adjustment, assisted: bool
 ) -> str:
-    """Return the method that ``estimator.variance`` stands for with these models."""
-    variance, design, equations = (
-        estimator.variance,
-        experiment.design,
-        adjustment.outcomes.equations,
-    )
+    """Return the method that ``variance`` stands for with these models."""
+    design, equations = experiment.design, adjustment.outcomes.equations
     check_choice("variance", variance, _VARIANCES)
     residual_based = ("neyman", "published", "sharp") if assisted else ()
-    if isinstance(adjustment.fitted, CrossFit):
+    if adjustment.cross_fitted:
         auto = "welch"
         check_choice("variance", variance, ("auto", *residual_based), " with cross-fitting")
     elif not equations:
@@ -43,21 +39,24 @@ def choose_variance(
         check_published(design)
         # The paper's variance for the assisted estimator is Neyman's.
         return "neyman" if assisted else method
-    bounded = assisted and design.two_arm_complete and estimator.population == "finite"
+    bounded = (
+        assisted and design.two_arm_complete and population == "finite" and not design.weighted
+    )
     if method == "sharp" and not bounded:
         raise ValueError(
             'variance="sharp" is supported only by DifferenceInMeans and ModelAssisted, for two '
-            'arms under complete randomization and population="finite". Use "auto".'
+            'arms under complete randomization, without weights and with population="finite". '
+            'Use "auto".'
         )
     return method
 
 
-def sharpened(neyman: Covariance, influence: Rows[Influence], gradient: Array) -> Covariance:
+def sharpened(neyman: Covariance, influence: Rows[list[Influence]], gradient: Array) -> Covariance:
     """Subtract the least variance of unit effects that the two arms' residuals allow."""
     if gradient[0] * gradient[1] > 0:
         raise ValueError(
             'variance="sharp" needs a scale that rises in one mean and falls in the other.'
         )
-    by_arm = influence.sums(lambda part: [part.residuals])
+    by_arm = influence.sums(lambda parts: [parts[0].residuals])
     control, treated = np.concatenate(by_arm[0]), np.concatenate(by_arm[1])
     return neyman.plus(-paired_quantiles([control, treated]) / (len(control) + len(treated)))

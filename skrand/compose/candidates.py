@@ -1,7 +1,5 @@
 """The models that ModelAssistedCV tries by default."""
 
-from typing import Any
-
 import numpy as np
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor
@@ -10,13 +8,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer
 
 from skrand.data.experiment import Experiment
+from skrand.models.adapters import Model
 from skrand.models.regressors import GLM, NonlinearLeastSquares
 
 _BOOSTING_ARM = 400  # enough for a training fold to fill eight leaves of 20 units twice over
 _SPLINE_COLUMNS = 200
 
 
-def default_candidates(experiment: Experiment, n_columns: int) -> dict[str, Any]:
+def default_candidates(experiment: Experiment, n_columns: int) -> dict[str, Model]:
     """Return models that suit the outcome, from the simplest up."""
     y = experiment.y
     models = {"no adjustment": DummyRegressor(), "linear": GLM()}

@@ -1,7 +1,8 @@
 """ImputedOutcomes."""
 
 from collections.abc import Mapping
-from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
@@ -9,27 +10,43 @@ from numpy.typing import ArrayLike
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skrand.average.adjustment import OVERFIT, Adjustment
 from skrand.data.arms import ANY_CONTROL
 from skrand.data.covariates import Encoder
 from skrand.data.experiment import Experiment
 from skrand.design.design import generator
 from skrand.design.influence import Overfit
-from skrand.exceptions import ValidityWarning, warn
+from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.docstrings import documented
-from skrand.inference.estimator import ExperimentEstimator, check_choice
-from skrand.models.adapters import check_model
-from skrand.models.diagnostics import extrapolation_findings, fit_findings
-from skrand.models.features import Features
-from skrand.models.outcomes import OutcomeModels, number_of_folds
+from skrand.inference.estimator import ExperimentEstimator, forget
+from skrand.inference.options import check_choice
+from skrand.models.adapters import Model, check_model
+from skrand.models.adjustment import Plan, Predictor, adjust
+from skrand.models.diagnostics import extrapolation_findings
+from skrand.models.features import prepare
+from skrand.models.outcomes import OutcomeModels
 from skrand.numerics import Array
-from skrand.numerics.rows import Span
-
-# True while an EffectPipeline fits its transformers: it passes their leverage to its last step.
-leverage_is_counted: ContextVar[bool] = ContextVar("leverage_is_counted", default=False)
+from skrand.numerics.sums import Span
 
 
-def listed_models(models: Any) -> tuple[list[str] | None, list[Any]]:
+class PipelineArms(np.ndarray[Any, Any]):
+    """The labels z, as an EffectPipeline routes them. The type reaches any thread or process.
+
+    It tells a step that the input was checked, and that the last step will count its leverage.
+    """
+
+
+@dataclass(frozen=True)
+class Imputation:
+    """What ``ImputedOutcomes`` keeps of a fit."""
+
+    predictors: list[Predictor]
+    names: list[str]
+    encoder: Encoder | None
+    overfit: Overfit | None
+    findings: tuple[Finding, ...]
+
+
+def listed_models(models: Any) -> tuple[list[str] | None, list[Model]]:
     """Read one model, a list or a dictionary; return any names, and the models."""
     names = None
     if isinstance(models, Mapping):
@@ -134,59 +151,44 @@ class ImputedOutcomes(TransformerMixin, ExperimentEstimator):
         return self._impute(X, y, z, strata, clusters)
 
     def _impute(self, X: Any, y: Any, z: Any, strata: Any, clusters: Any) -> Array:
-        self._forget()
+        forget(self)
         check_choice("passthrough", self.passthrough, (True, False))
         names, models = listed_models(self.models)
         control = ANY_CONTROL if self.control is None else self.control
         experiment = Experiment.from_input(X, y, z, strata, clusters, control)
+        experiment.screened = piped = isinstance(z, PipelineArms)
         rng = generator(self.random_state)
-        split_seed = rng.integers(2**31)  # every model gets the same folds
-        self._overfits: list[Overfit] = []
-        self._findings: list[tuple[str, Any]] = []
-        adjustments = [self._fit_one(model, experiment, rng, split_seed) for model in models]
+        # One seed gives every model the same folds.
+        plan = Plan(True, self.cross_fit, "auto", rng.integers(2**31), self.n_jobs)
+        prepared = (prepare(model, experiment, rng, True, plan.asks_for_folds) for model in models)
+        adjustments = [adjust(each, experiment, plan) for each in prepared]
         columns = [adjustment.predictions() for adjustment in adjustments]
-        observed = Span(experiment.y.min(), experiment.y.max())
+        overfits = [a.overfit() for a in adjustments if isinstance(a.outcomes, OutcomeModels)]
+        findings = [x for adjustment in adjustments for x in adjustment.findings if x.category]
         for part in columns:
-            predicted = Span(part.min(axis=0), part.max(axis=0))
-            self._findings += extrapolation_findings(predicted, observed, experiment.arms)
-        for finding in self._findings:
-            warn(*finding)
+            findings += extrapolation_findings(
+                Span.of(part.T), Span.of(experiment.y), experiment.arms
+            )
+        if not piped:
+            findings += [x for overfit in overfits for x in _unseen_leverage(overfit, experiment)]
+        for finding in dict.fromkeys(findings):
+            finding.announce()
 
-        self._fits = [(adjustment.features, adjustment.fitted) for adjustment in adjustments]
-        self._names = names or [f"h{j}" for j in range(len(models))]
-        self._encoder = None
+        encoder = None
         if self.passthrough:
-            self._encoder, matrix = Encoder.fit(experiment.X)
+            encoder, matrix = Encoder.fit(experiment.X)
             columns.append(matrix)
-        self.models_ = [adjustment.models() for adjustment in adjustments]
+        predictors = [a.predictor for a in adjustments if a.predictor is not None]
+        self._imputation = Imputation(
+            predictors,
+            names or [f"h{j}" for j in range(len(models))],
+            encoder,
+            reduce(Overfit.joined, overfits) if overfits else None,
+            tuple(dict.fromkeys(findings)),
+        )
+        self.models_ = [predictor.models() for predictor in predictors]
         self._remember(experiment)
         return np.hstack(columns)
-
-    def _fit_one(
-        self, model: Any, experiment: Experiment, rng: np.random.Generator, split_seed: Any
-    ) -> Adjustment:
-        design = experiment.design
-        features, X = Features.fit(model, experiment, rng)
-        if n_folds := number_of_folds(self.cross_fit, features, design):
-            folds = design.folds(n_folds, generator(split_seed))
-            return Adjustment.cross_fit(features, X, experiment, True, folds, self.n_jobs)
-        adjustment = Adjustment.fit(features, X, experiment, interaction=True)
-        if not isinstance(adjustment.outcomes, OutcomeModels):
-            self._findings.append((OVERFIT, ValidityWarning))
-            return adjustment
-        self._overfits.append(adjustment.overfit())
-        leverage = self._overfits[-1].leverage
-        self._findings += fit_findings(adjustment.outcomes, features.names)
-        # The next step counts an intercept and a slope for each arm's column, but no more.
-        unseen = (np.bincount(design.arm, leverage) - design.n_arms - 1) / design.sizes
-        if unseen.max() > 0.05 and not leverage_is_counted.get():
-            message = (
-                f"The model has many parameters for arm {experiment.arms[unseen.argmax()]!r}, and "
-                "a later step cannot see that, so its interval will be too short. Use "
-                "make_effect_pipeline, or set cross_fit=True."
-            )
-            self._findings.append((message, ValidityWarning))
-        return adjustment
 
     def transform(self, X: Any) -> Array:
         """Predict new rows. Cross-fitted models are averaged over the folds.
@@ -201,12 +203,9 @@ class ImputedOutcomes(TransformerMixin, ExperimentEstimator):
         columns : ndarray of shape (n_units, n_features_out)
         """
         X = self._check_columns(X)
-        columns = [
-            fitted.predict(features.transform(X)) for features, fitted in self._fits if features
-        ]
-        return np.hstack(
-            columns if self._encoder is None else [*columns, self._encoder.transform(X)]
-        )
+        encoder = self._imputation.encoder
+        columns = [predictor.predict(X) for predictor in self._imputation.predictors]
+        return np.hstack(columns if encoder is None else [*columns, encoder.transform(X)])
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """Name the columns: ``h0_<arm>``, ``h1_<arm>`` and so on, or by a dictionary's keys.
@@ -221,13 +220,26 @@ class ImputedOutcomes(TransformerMixin, ExperimentEstimator):
         names : ndarray of str
         """
         check_is_fitted(self)
-        names = [f"{name}_{arm}" for name in self._names for arm in self.arms_]
-        passed = [] if self._encoder is None else self._encoder.names
+        encoder = self._imputation.encoder
+        names = [f"{name}_{arm}" for name in self._imputation.names for arm in self.arms_]
+        passed = [] if encoder is None else encoder.names
         if input_features is not None:
             given = np.asarray(input_features).tolist()
             known = list(getattr(self, "feature_names_in_", given))
             if given != known or len(given) != getattr(self, "n_features_in_", 1):
                 raise ValueError("input_features is not equal to feature_names_in_, or in length.")
-            if self._encoder is not None and self._encoder.recipes is None:
+            if encoder is not None and encoder.recipes is None:
                 passed = given
         return np.array(names + passed, dtype=object)
+
+
+def _unseen_leverage(overfit: Overfit, experiment: Experiment) -> list[Finding]:
+    design = experiment.design
+    # The next step counts an intercept and a slope for each arm's column, but no more.
+    unseen = (np.bincount(design.arm, overfit.leverage) - design.n_arms - 1) / design.sizes
+    message = (
+        f"The model has many parameters for arm {experiment.arms[unseen.argmax()]!r}, and a later "
+        "step cannot see that, so its interval will be too short. Use make_effect_pipeline, or set "
+        "cross_fit=True."
+    )
+    return [Finding(message, ValidityWarning)] if unseen.max() > 0.05 else []

@@ -1,24 +1,26 @@
 """EffectPipeline."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
 from typing import Any, Self
 
 from sklearn import config_context
 from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import TargetEncoder
 from sklearn.utils import get_tags
 from sklearn.utils.metaestimators import available_if
 
-from skrand.compose.imputation import ImputedOutcomes, leverage_is_counted
-from skrand.data.covariates import as_table, numeric_part
+from skrand.compose.imputation import ImputedOutcomes, PipelineArms
+from skrand.data.covariates import as_table
 from skrand.data.experiment import Experiment, check_lengths
+from skrand.design.design import Design, generator
 from skrand.design.influence import Overfit
-from skrand.exceptions import ValidityWarning, warn
+from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.docstrings import documented
-from skrand.inference.estimator import DESIGN_REQUEST, EffectEstimator
-from skrand.models.adapters import ignores_outcome, inner_steps
-from skrand.numerics import Array
+from skrand.inference.estimator import DESIGN_REQUEST, EffectEstimator, analyse, forget, store
+from skrand.models.adapters import Model
+from skrand.models.steps import flat_steps, ignores_outcome, leaves, nested, seeded
+from skrand.numerics import Array, Matrix
 
 _REPORTS = "summary", "contrast", "joint_test", "wald_test", "confidence_set", "heterogeneity_test"
 
@@ -67,50 +69,15 @@ class EffectPipeline(Pipeline):
         -------
         self : object
         """
-        *transformers, last = _chain(self)
-        design = {"z": z, "strata": strata, "clusters": clusters}
+        last, design = flat_steps(self)[-1][1], {"z": z, "strata": strata, "clusters": clusters}
         if not isinstance(last, EffectEstimator):
             with config_context(enable_metadata_routing=True):
                 return super().fit(X, y, **_asked_for(self, "fit", design))
-        last._forget()
+        forget(last)
         experiment = Experiment.from_input(X, y, z, strata, clusters, last.control)
-        if X is not None:
-            experiment.check_leaks(*numeric_part(experiment.X)[::-1])
-        if transformers:
-            X = as_table(self._fit_transformers(X, y, design))
-            check_lengths({"the transformed X": X.shape[0], "y": len(experiment.y)})
-            experiment = replace(experiment, X=X)
-
-        leaves = [leaf for step in _chain(self)[:-1] for leaf in _leaves(step)]
-        imputers = [leaf for leaf in leaves if isinstance(leaf, ImputedOutcomes)]
-        overfits = [overfit for imputer in imputers for overfit in imputer._overfits]
-        experiment.overfit = reduce(Overfit.joined, overfits) if overfits else None
-        last._fit_experiment(experiment)
-        last._notes += [f"Warning: {text}" for step in imputers for text, _ in step._findings]
-        for leaf in filter(_learns_from_outcome, leaves):
-            last._notes.append(f"Warning: {_supervised(leaf)}")
-            warn(_supervised(leaf), ValidityWarning)
+        experiment = fit_transformers(self, experiment)
+        store(last, analyse(last, experiment), experiment)
         return self
-
-    def _fit_transformers(self, X: Any, y: Any, design: dict[str, Any]) -> Any:
-        token = leverage_is_counted.set(True)
-        try:
-            with config_context(enable_metadata_routing=True):
-                for pipeline in _nested(self):
-                    if len(pipeline) > 1:
-                        head = Pipeline(pipeline.steps).set_params(
-                            **pipeline.get_params(deep=False)
-                        )[:-1]
-                        X = head.fit_transform(X, y, **_asked_for(head, "fit_transform", design))
-                        pipeline.steps = [*head.steps, pipeline.steps[-1]]
-        finally:
-            leverage_is_counted.reset(token)
-        return X
-
-    def _transformed(self, X: Any) -> Any:
-        for step in _chain(self)[:-1]:
-            X = step.transform(X)
-        return X
 
     def __getattr__(self, name: str) -> Any:
         is_result = name in _REPORTS or (name.endswith("_") and not name.startswith("_"))
@@ -122,12 +89,12 @@ class EffectPipeline(Pipeline):
     @_last_has("predict_outcomes")
     def predict_outcomes(self, X: Any) -> Array:
         """Transform X, then call the last step's ``predict_outcomes``."""
-        return _chain(self)[-1].predict_outcomes(self._transformed(X))
+        return flat_steps(self)[-1][1].predict_outcomes(transformed(self, X))
 
     @_last_has("predict_interval")
     def predict_interval(self, X: Any) -> Array:
         """Transform X, then call the last step's ``predict_interval``."""
-        return _chain(self)[-1].predict_interval(self._transformed(X))
+        return flat_steps(self)[-1][1].predict_interval(transformed(self, X))
 
     @_last_has("score")
     def score(
@@ -143,7 +110,7 @@ class EffectPipeline(Pipeline):
         """Transform X, then call the last step's ``score``."""
         given = {"z": z, "strata": strata, "clusters": clusters, "sample_weight": sample_weight}
         given = {name: values for name, values in given.items() if values is not None}
-        return _chain(self)[-1].score(self._transformed(X), y, **given)
+        return flat_steps(self)[-1][1].score(transformed(self, X), y, **given)
 
 
 def make_effect_pipeline(*steps: Any) -> EffectPipeline:
@@ -169,7 +136,7 @@ def make_effect_pipeline(*steps: Any) -> EffectPipeline:
 
 def last_step(estimator: Any) -> EffectEstimator:
     """Return the estimator that holds the results."""
-    last = _chain(estimator)[-1] if isinstance(estimator, EffectPipeline) else estimator
+    last = flat_steps(estimator)[-1][1] if isinstance(estimator, EffectPipeline) else estimator
     if not isinstance(last, EffectEstimator):
         raise TypeError(
             "Expected an instance of one of skrand's estimators, such as ModelAssisted(), or an "
@@ -178,23 +145,52 @@ def last_step(estimator: Any) -> EffectEstimator:
     return last
 
 
-def _nested(pipeline: Pipeline) -> Iterator[Pipeline]:
-    """Yield a pipeline, then any that stands as its last step."""
-    while isinstance(pipeline, Pipeline):
-        yield pipeline
-        pipeline = pipeline.steps[-1][1]
+def transformed(estimator: Model, X: Any) -> Matrix:
+    """Return X as the last step of an estimator sees it."""
+    for _, step in flat_steps(estimator)[:-1] if isinstance(estimator, Pipeline) else ():
+        X = step.transform(X)
+    return X
 
 
-def _chain(pipeline: Pipeline) -> list[Any]:
-    """Return the transformers in order, then the last step."""
-    levels = list(_nested(pipeline))
-    steps = [step for level in levels for _, step in level.steps[:-1]]
-    return [step for step in steps if step not in (None, "passthrough")] + [levels[-1].steps[-1][1]]
+def fit_transformers(pipeline: Pipeline, experiment: Experiment) -> Experiment:
+    """Fit the steps before the last, and return the experiment that the last one sees."""
+    if len(flat_steps(pipeline)) == 1:
+        return experiment
+    design, X, random_state = experiment.design, experiment.X, last_step(pipeline).random_state
+    findings = [*experiment.findings, *([] if X is None else experiment.screen_table())]
+    z = experiment.labels()[design.arm].view(PipelineArms)
+    given = {"z": z, "strata": design.stratum, "clusters": design.cluster}
+    for level in nested(pipeline):
+        for j, (name, step) in enumerate(level.steps[:-1]):
+            if random_state is not None and any(type(x) is TargetEncoder for x in leaves(step)):
+                step = seeded(step, generator(random_state))
+            single = Pipeline(
+                [(name, step), ("", None)], memory=level.memory, verbose=level.verbose
+            )[:-1]
+            # Routing is on only where it is needed: some transformers fail under it.
+            with config_context(enable_metadata_routing=True):
+                asked = _asked_for(single, "fit_transform", given)
+            with config_context(enable_metadata_routing=bool(asked)):
+                X = single.fit_transform(X, experiment.y, **asked)
+            level.steps = [*level.steps[:j], *single.steps, *level.steps[j + 1 :]]
+    X = as_table(X)
+    check_lengths({"the transformed X": X.shape[0], "y": design.n_units})
 
-
-def _leaves(step: Any) -> list[Any]:
-    inner = inner_steps(step)
-    return [leaf for part in inner for leaf in _leaves(part)] if inner else [step]
+    steps = [leaf for _, step in flat_steps(pipeline)[:-1] for leaf in leaves(step)]
+    # A step whose selection of columns is empty stays unfitted.
+    fits = [x._imputation for x in steps if isinstance(x, ImputedOutcomes) and hasattr(x, "arms_")]
+    overfits = [fit.overfit for fit in fits if fit.overfit is not None]
+    announced = tuple(finding for fit in fits for finding in fit.findings)
+    findings += [*announced, *(_supervised(x) for x in steps if _learns_from_outcome(x, design))]
+    overfit = reduce(Overfit.joined, overfits) if overfits else None
+    return replace(
+        experiment,
+        X=X,
+        findings=tuple(findings),
+        announced=announced,
+        overfit=overfit,
+        screened=True,
+    )
 
 
 def _asked_for(pipeline: Pipeline, method: str, design: dict[str, Any]) -> dict[str, Any]:
@@ -202,21 +198,20 @@ def _asked_for(pipeline: Pipeline, method: str, design: dict[str, Any]) -> dict[
     return {name: given[name] for name in pipeline.get_metadata_routing().consumes(method, given)}
 
 
-def _learns_from_outcome(step: Any) -> bool:
-    # TargetEncoder cross-fits for itself.
-    if (
-        isinstance(step, ImputedOutcomes)
-        or ignores_outcome(step)
-        or type(step).__name__ == "TargetEncoder"
-    ):
+def _learns_from_outcome(step: Model, design: Design) -> bool:
+    if isinstance(step, ImputedOutcomes) or ignores_outcome(step):
         return False
-    selects = type(step).__module__.startswith("sklearn.feature_selection")
-    return selects or (hasattr(step, "__sklearn_tags__") and get_tags(step).target_tags.required)
+    if type(step) is TargetEncoder:  # its own folds hide a unit's outcome, but not its partners'
+        return not design.complete
+    if type(step).__module__.startswith("sklearn.feature_selection"):
+        return True
+    return hasattr(step, "__sklearn_tags__") and get_tags(step).target_tags.required
 
 
-def _supervised(step: Any) -> str:
-    return (
+def _supervised(step: Model) -> Finding:
+    return Finding(
         f"{type(step).__name__} learns from the outcomes of the rows that it then transforms, so "
-        "the interval can be too short. Move it into a Pipeline given as ModelAssisted's model, "
-        "which is cross-fitted."
+        "the estimate can be biased and its interval too short. Move it into a Pipeline given as "
+        "ModelAssisted's model, which is cross-fitted.",
+        ValidityWarning,
     )

@@ -1,13 +1,12 @@
 """ModelAssistedCV."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.dummy import DummyRegressor
-from sklearn.utils.parallel import Parallel, delayed
 
 from skrand.average.assisted import AssistedEffect
 from skrand.average.means import residual_variance
@@ -17,15 +16,20 @@ from skrand.compose.splitter import check_folds
 from skrand.data.covariates import Encoder, as_table
 from skrand.data.experiment import Experiment
 from skrand.design.design import generator
+from skrand.exceptions import Finding
 from skrand.inference.docstrings import documented
-from skrand.inference.estimator import check_choice
-from skrand.inference.intervals import Estimate
-from skrand.models.adapters import describe_model
-from skrand.models.diagnostics import check_sizes, extrapolation_findings
-from skrand.models.features import Features
+from skrand.inference.estimator import Analysis
+from skrand.inference.options import check_choice
+from skrand.inference.scales import ScaleOption
+from skrand.models.adapters import Model, describe_model
+from skrand.models.adjustment import Plan, adjust
+from skrand.models.diagnostics import extrapolation_findings
+from skrand.models.features import prepare
 from skrand.models.outcomes import cross_fit
+from skrand.models.support import repaired
 from skrand.numerics import Array
-from skrand.numerics.rows import Span
+from skrand.numerics.parallel import on_workers
+from skrand.numerics.sums import Span
 
 
 @dataclass
@@ -87,7 +91,7 @@ class ModelAssistedCV(AssistedEffect):
         models: Any = None,
         *,
         cv: int = 5,
-        scale: str | Callable[[float, float], float] = "difference",
+        scale: ScaleOption = "difference",
         variance: str = "auto",
         population: str = "finite",
         control: Any = None,
@@ -105,7 +109,7 @@ class ModelAssistedCV(AssistedEffect):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def _estimate(self, experiment: Experiment) -> Estimate:
+    def _analyse(self, experiment: Experiment) -> Analysis:
         check_folds("cv", self.cv)
         check_choice("variance", self.variance, ("auto", "neyman", "published", "sharp"), " here")
         names, models = self._candidates(experiment)
@@ -113,18 +117,17 @@ class ModelAssistedCV(AssistedEffect):
         # A child stream keeps these folds apart from those that cross-fit the winner.
         folds = experiment.design.folds(self.cv, generator(rng.integers(2**31)))
         seed, encode = int(rng.integers(2**31)), self.models is None
-        trials = Parallel(n_jobs=self.n_jobs)(
-            delayed(_try)(model, experiment, folds, seed, encode, self.population)
-            for model in models
-        )
+        plan = Plan(variance=self.variance, random_state=self.random_state, n_jobs=self.n_jobs)
+        work = partial(_try, experiment, folds, seed, encode, self.population, self.variance)
+        trials = list(on_workers(work, models, self.n_jobs))
         while True:
             order = sorted(range(len(trials)), key=lambda j: trials[j].standing)
             best = order[0]
             if (error := trials[best].error) is not None:
                 raise ValueError(f"Every candidate failed. {names[best]}: {error}") from error
             try:
-                features, X = Features.fit(models[best], experiment, seed, encode)
-                adjustment = self._adjust(features, X, experiment, True, "auto")
+                prepared = prepare(models[best], experiment, seed, encode=encode)
+                adjustment = adjust(prepared, experiment, plan)
                 break
             except Exception as failure:
                 trials[best] = _failed(failure)
@@ -133,8 +136,7 @@ class ModelAssistedCV(AssistedEffect):
         plain = residual_variance(
             experiment, np.zeros((len(folds), len(experiment.arms))), self.population
         )
-        self.best_model_ = clone(models[best])
-        self.cv_results_ = {
+        results = {
             "name": names,
             "model": [clone(model) for model in models],
             "variance": variances,
@@ -142,26 +144,23 @@ class ModelAssistedCV(AssistedEffect):
             "rank": np.argsort(order) + 1,
             "problem": [trial.problem for trial in trials],
         }
-        self._notes.append(
-            f"Chosen: {names[best]}, of {len(models)} candidates, by held-out variance."
-        )
+        notes = [f"Chosen: {names[best]}, of {len(models)} candidates, by held-out variance."]
         if passed_over := [name for name, trial in zip(names, trials) if trial.problem]:
-            self._notes.append(
-                f"Failed or extrapolated: {', '.join(passed_over)}; see cv_results_."
-            )
-        return self._assist(experiment, replace(adjustment, selected=True))
+            notes.append(f"Failed or extrapolated: {', '.join(passed_over)}; see cv_results_.")
+        findings = (*adjustment.findings, *map(Finding, notes))
+        adjustment = replace(adjustment, selected=True, findings=findings)
+        analysis = self._assist(experiment, adjustment, models[best])
+        chosen = {"best_model_": clone(models[best]), "cv_results_": results}
+        return replace(analysis, attributes=analysis.attributes | chosen)
 
-    def _candidates(self, experiment: Experiment) -> tuple[list[str], list[Any]]:
+    def _candidates(self, experiment: Experiment) -> tuple[list[str], list[Model]]:
         models = self.models
         if models is None:
             encoder, X = Encoder.fit(as_table(experiment.X))
-            experiment.check_leaks(X, encoder.names)
+            experiment.screen(X, encoder.names)  # a leak is no fault of the candidates
             models = default_candidates(experiment, X.shape[1])
         names, models = listed_models(models)
         return names or [describe_model(model) for model in models], models
-
-    def _description(self) -> tuple[str, list[str]]:
-        return self._adjusted_by(self.best_model_)
 
 
 def _failed(error: Exception) -> _Trial:
@@ -169,20 +168,23 @@ def _failed(error: Exception) -> _Trial:
 
 
 def _try(
-    model: Any, experiment: Experiment, folds: Array, seed: int, encode: bool, population: str
+    experiment: Experiment,
+    folds: Array,
+    seed: int,
+    encode: bool,
+    population: str,
+    method: str,
+    model: Model,
 ) -> _Trial:
     try:
-        features, X = Features.fit(model, experiment, seed, encode)
-        if features.parametric:
-            check_sizes(features, X, experiment, experiment.rows(X), interaction=True)
+        prepared = prepare(model, experiment, seed, encode=encode)
+        prepared = repaired(prepared, experiment, True, method == "auto")
         if type(model) is DummyRegressor:  # a constant changes no variance
             predictions = np.full((len(folds), len(experiment.arms)), experiment.y.mean())
         else:
-            predictions = cross_fit(features, X, experiment, folds)[1]
+            predictions = cross_fit(prepared.features, prepared.X, experiment, folds)[1]
         variance = residual_variance(experiment, predictions, population)
     except Exception as error:  # a learner may raise anything
         return _failed(error)
-    predicted = Span(predictions.min(axis=0), predictions.max(axis=0))
-    observed = Span(experiment.y.min(), experiment.y.max())
-    finding = next(extrapolation_findings(predicted, observed, experiment.arms), ("",))
-    return _Trial(variance, finding[0])
+    wild = extrapolation_findings(Span.of(predictions.T), Span.of(experiment.y), experiment.arms)
+    return _Trial(variance, next(wild, Finding("")).message)

@@ -1,6 +1,7 @@
 """Turn treatment labels into arm codes, with the control first."""
 
 import numbers
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -34,12 +35,12 @@ def _distinct(z: Column) -> tuple[list[Any], Array]:
         upper = z.values == high
         if low < high and np.count_nonzero(upper | (z.values == low)) == len(upper):
             return [low.item(), high.item()], upper.view(np.int8)
-    return z.factorize()
+    return (list(z.labels), z.values) if z.labels else z.factorize()
 
 
 def order_arms(labels: list[Any], control: Any) -> list[Any]:
     """Put the control first and sort the rest."""
-    numeric = all(isinstance(label, numbers.Real) for label in labels)
+    numeric = all(isinstance(label, numbers.Real | Decimal) for label in labels)
     if len(labels) < 2:
         raise ValueError(
             f"z has only one arm ({listing(labels)}). An effect compares at least two arms; "

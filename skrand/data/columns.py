@@ -2,6 +2,7 @@
 
 import datetime
 import numbers
+import re
 import sys
 import unicodedata
 from collections.abc import Iterable
@@ -11,10 +12,13 @@ from typing import Any, Literal, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from skrand.data.codes import first_appearances, library_codes
 from skrand.numerics import Array
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _DAY = datetime.timedelta(days=1)
+_EXACT = 2**53  # past this, floats skip whole numbers
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
 
 
 class Column(NamedTuple):
@@ -33,10 +37,20 @@ class Column(NamedTuple):
     def factorize(self) -> tuple[list[Any], Array]:
         """Return the distinct values and each row's code, in order of first appearance."""
         if self.labels:
-            return list(self.labels), self.values
-        labels, first, codes = np.unique(self.values, return_index=True, return_inverse=True)
-        order = np.argsort(first)
-        return labels[order].tolist(), np.argsort(order)[codes]
+            return list(self.labels), self.values.astype(np.intp, copy=False)
+        first, codes = first_appearances(self.values)
+        return self.values[first].tolist(), codes
+
+    def as_dates(self, suffix: str = "") -> "Column":
+        """Read text as dates if every label, with the suffix, is in ISO 8601's form."""
+        days = []
+        for label in self.labels if self.kind == "text" else ():
+            if (day := iso_days(f"{label}".strip() + suffix)) is None:
+                return self
+            days.append(day)
+        return (
+            Column(self.name, "date", np.array(days)[self.values], self.missing) if days else self
+        )
 
 
 def listing(labels: Iterable[Any], most: int = 6) -> str:
@@ -50,15 +64,29 @@ def is_dask(data: Any) -> bool:
     return hasattr(data, "__dask_graph__") and data.__dask_graph__() is not None
 
 
-def read_vector(data: Any, name: str) -> Column:
-    """Read y, z, strata or clusters, none of which may have a missing value."""
+def read_labels(data: Any, name: str) -> Column:
+    """Read z, strata or clusters. No identifier passes through a float."""
+    column = read_vector(data, name, exact=True)
+    values = column.values
+    if values.dtype.kind == "f" and len(values):
+        largest = np.abs(values).max()
+        if np.isfinite(largest) and np.spacing(largest) > 1:
+            raise ValueError(
+                f"{name} holds floats as large as {largest:.3g}, which cannot tell neighbouring "
+                "identifiers apart. Read the column from its source as integers or as text."
+            )
+    return column
+
+
+def read_vector(data: Any, name: str, exact: bool = False) -> Column:
+    """Read one value for each unit, none of which may be missing."""
     if not isinstance(data, np.ndarray):
         if isinstance(data, str):
             raise TypeError(f"{name} must hold one value per row, not the name {data!r}.")
         frame = nw.from_native(data, eager_only=True, pass_through=True)
         if isinstance(frame, nw.DataFrame) and frame.shape[1] == 1:
             data = frame.get_column(frame.columns[0]).to_native()
-    column = read_column(data, name)
+    column = read_column(data, name, exact)
     if column.missing is not None:
         rows = np.flatnonzero(column.missing)
         raise ValueError(
@@ -69,22 +97,24 @@ def read_vector(data: Any, name: str) -> Column:
     return column
 
 
-def read_column(data: Any, name: str) -> Column:
-    """Read a one-dimensional array, list or series."""
+def read_column(data: Any, name: str, exact: bool = False) -> Column:
+    """Read an array, list or series. If ``exact``, what a float would round stays a label."""
     if not isinstance(data, np.ndarray):
         series = nw.from_native(data, allow_series=True, pass_through=True)
         if isinstance(series, nw.Series):
-            return _from_series(series, name)
+            return _from_series(series, name, exact)
         if hasattr(data, "categories"):  # a pandas Categorical
-            return _from_objects(list(data), name, declared=True)
-        data = as_array(data)
+            return _from_objects(list(data), name, exact, declared=True)
+        array = as_array(data)
+        rounded = exact and array.dtype.kind == "f" and (np.abs(array) >= _EXACT).any()
+        data = np.asarray(data, dtype=object) if rounded else array
     elif np.ma.isMaskedArray(data):
         data = as_array(data)
     if data.ndim == 2 and data.shape[1] == 1:
         data = data[:, 0]
     if data.ndim != 1:
         raise ValueError(f"{name} must have one value per row, but its shape is {data.shape}.")
-    return _from_array(data, name)
+    return _from_array(data, name, exact)
 
 
 def as_array(data: Any) -> Array:
@@ -99,33 +129,45 @@ def _any(mask: Array) -> Array | None:
     return mask if np.count_nonzero(mask) else None
 
 
-def _from_array(values: Array, name: str) -> Column:
+def _from_array(values: Array, name: str, exact: bool) -> Column:
     kind = values.dtype.kind
     if kind in "biu":
         return Column(name, "number", values, None)
     if kind == "f":
         return Column(name, "number", values, _any(np.isnan(values)))
     if kind in "Mm":
+        if exact:
+            first, codes = first_appearances(values.view(np.int64))
+            labels = tuple(values[first].astype(str).tolist())
+            return Column(name, "category", codes, _any(np.isnat(values)), labels)
         elapsed = values - np.datetime64("1970-01-01") if kind == "M" else values
         return Column(name, "date", elapsed / np.timedelta64(1, "D"), _any(np.isnat(values)))
     if kind == "c":
         raise ValueError(f"Complex data not supported: {name} must be real.")
-    return _from_objects(values.tolist(), name)
+    return _from_objects(values.tolist(), name, exact)
 
 
-def _from_series(series: Any, name: str) -> Column:
+def _from_series(series: nw.Series[Any], name: str, exact: bool) -> Column:
     dtype = series.dtype
-    if dtype.is_numeric() and dtype != nw.Decimal:
+    if dtype in (nw.Int128, nw.UInt128, nw.Decimal):  # NumPy has no such types
+        return _from_objects(series.to_list(), name, exact)
+    if dtype.is_numeric():
         if series.null_count():
             series = series.cast(nw.Float64)
-        return _from_array(series.to_numpy(), name)
+        return _from_array(series.to_numpy(), name, exact)
     if dtype == nw.Boolean and not series.null_count():
-        return _from_array(series.to_numpy().astype(bool), name)
-    if dtype == nw.Datetime:
+        return _from_array(series.to_numpy().astype(bool, copy=False), name, exact)
+    if isinstance(dtype, nw.Datetime):
         if dtype.time_zone:
             series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
-        return _from_array(series.to_numpy(), name)
-    return _from_objects(series.to_list(), name, declared=dtype in (nw.Categorical, nw.Enum))
+        return _from_array(series.to_numpy(), name, exact)
+    if dtype in (nw.String, nw.Categorical, nw.Enum):
+        distinct, codes = library_codes(series)
+        column = _from_objects(distinct, name, exact, declared=dtype != nw.String)
+        missing = None if column.missing is None else column.missing[codes]
+        values = codes if missing is None and column.labels else column.values[codes]
+        return column._replace(values=values, missing=missing)
+    return _from_objects(series.to_list(), name, exact)
 
 
 def _is_missing(value: Any) -> bool:
@@ -135,7 +177,19 @@ def _is_missing(value: Any) -> bool:
     return value is None or (pandas is not None and value is pandas.NA) or value != value
 
 
+def iso_days(text: str) -> float | None:
+    try:
+        return _days(datetime.datetime.fromisoformat(text)) if _ISO.fullmatch(text) else None
+    except ValueError:
+        return None
+
+
+def _is_date(value: Any) -> bool:
+    return isinstance(value, datetime.date | datetime.timedelta) or hasattr(value, "start_time")
+
+
 def _days(value: Any) -> float:
+    value = getattr(value, "start_time", value)  # a pandas Period
     if isinstance(value, datetime.timedelta):
         return value / _DAY
     if not isinstance(value, datetime.datetime):
@@ -143,7 +197,7 @@ def _days(value: Any) -> float:
     return (value.replace(tzinfo=value.tzinfo or datetime.UTC) - _EPOCH) / _DAY
 
 
-def _from_objects(values: list[Any], name: str, declared: bool = False) -> Column:
+def _from_objects(values: list[Any], name: str, exact: bool, declared: bool = False) -> Column:
     try:
         distinct = dict.fromkeys(values)
     except TypeError as error:
@@ -159,9 +213,14 @@ def _from_objects(values: list[Any], name: str, declared: bool = False) -> Colum
     if not declared:
         if all(isinstance(label, numbers.Real | Decimal | np.bool_) for label in labels):
             table = np.array([float(x) if isinstance(x, Decimal) else x for x in labels])
-            return Column(name, "number", table[codes], missing)
-        if all(isinstance(label, datetime.date | datetime.timedelta) for label in labels):
-            return Column(name, "date", np.array([_days(x) for x in labels])[codes], missing)
+            rounds = not np.abs(table).max() < _EXACT or len(np.unique(table)) < len(table)
+            if not (exact and rounds):
+                return Column(name, "number", table[codes], missing)
+            declared = True
+        elif all(map(_is_date, labels)):
+            if not exact:
+                return Column(name, "date", np.array([_days(x) for x in labels])[codes], missing)
+            declared = True
     plain = tuple(x.item() if isinstance(x, np.generic) else x for x in labels)
     return Column(name, "category" if declared else "text", codes, missing, plain)
 
@@ -185,17 +244,36 @@ def read_outcome(data: Any, name: str = "y") -> Array:
     if column.kind == "category" and all(isinstance(x, numbers.Real) for x in column.labels):
         column = Column(name, "number", np.array(column.labels)[column.values], None)
     if column.kind != "number":
-        odd_first = sorted(
-            column.labels, key=lambda x: str(x).strip("-").replace(".", "").isdigit()
-        )
-        found = "dates" if column.kind == "date" else f"text ({listing(odd_first, 4)})"
+        odd = odd_values(column.labels, "numbers")
+        found = "dates" if column.kind == "date" else f"text ({listing(odd, 4)})"
         raise ValueError(
             f"{name} must be numeric, but it holds {found}. Convert it to numbers (1 for an event "
             "and 0 for none), and check that the order is fit(X, y, z)."
         )
     values = column.floats()
     check_finite(values, name)
+    if column.values.dtype.kind in "iuO" and len(values):
+        largest = np.abs(values).max()
+        if largest >= _EXACT and np.spacing(largest) > 1e-6 * np.ptp(values):
+            raise ValueError(
+                f"{name} holds whole numbers near {largest:.3g}, whose differences floats would "
+                "round away. Subtract a constant from them first."
+            )
     return values
+
+
+def odd_values(labels: Iterable[Any], content: str) -> list[Any]:
+    """Return the labels that cannot be read as "numbers" or "dates"; all, if there are none."""
+
+    def readable(label: Any) -> bool:
+        if content == "dates":
+            return _is_date(label) or iso_days(str(label).strip()) is not None
+        try:
+            return bool(np.isfinite(float(label)))
+        except (TypeError, ValueError):
+            return False
+
+    return [label for label in labels if not readable(label)] or list(labels)
 
 
 def check_finite(values: Array, name: str) -> None:

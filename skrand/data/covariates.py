@@ -17,9 +17,10 @@ from skrand.data.columns import (
     check_spelling,
     is_dask,
     listing,
+    odd_values,
     read_column,
 )
-from skrand.numerics import Array
+from skrand.numerics import Array, Matrix
 
 MAX_COLUMNS = 5_000
 _NUMBER = re.compile(r"[\s$€£¥(<>+\-\u2212]*[.,]?\d[\d.,'\s]*(e[+-]?\d+)?[\s%$€£)]*", re.I)
@@ -29,7 +30,7 @@ _DATE = re.compile(
 )
 
 
-def as_table(X: Any) -> Any:
+def as_table(X: Any) -> Matrix:
     """Return X as an array, a sparse matrix or the caller's own data frame or series."""
     if type(X) is not np.ndarray and not sparse.issparse(X):
         if X is None:
@@ -48,14 +49,18 @@ def as_table(X: Any) -> Any:
     return X
 
 
-def read_columns(X: Any) -> list[Column]:
+def named_columns(X: Matrix) -> list[tuple[Any, str]]:
     if isinstance(X, np.ndarray):
-        return [read_column(X[:, j], f"x{j}") for j in range(X.shape[1])]
+        return [(X[:, j], f"x{j}") for j in range(X.shape[1])]
     frame = nw.from_native(X, eager_only=True)
-    return [read_column(series, str(series.name)) for series in frame.iter_columns()]
+    return [(series, str(series.name)) for series in frame.iter_columns()]
 
 
-def _clean_matrix(X: Any) -> Array | None:
+def read_columns(X: Matrix) -> list[Column]:
+    return [read_column(*named).as_dates() for named in named_columns(X)]
+
+
+def _clean_matrix(X: Matrix) -> Array | None:
     """Return X as floats if it needs no encoding."""
     if not (isinstance(X, np.ndarray) and X.dtype.kind in "biuf"):
         return None
@@ -66,7 +71,7 @@ def _clean_matrix(X: Any) -> Array | None:
         return matrix if np.isfinite(flat @ flat) else None
 
 
-def as_dense(X: Any) -> Any:
+def as_dense(X: Matrix) -> Matrix:
     """Return X as a two-dimensional array or a data frame."""
     if len(X.shape) == 1 and hasattr(X, "to_frame"):
         X = X.to_frame()
@@ -87,6 +92,10 @@ def _check_width(width: int, cause: str) -> None:
         )
 
 
+def _too_many_labels(column: Column) -> bool:
+    return len(column.labels) > max(len(column.values) / 2, 4)
+
+
 def _check_labels(column: Column) -> None:
     name, labels = f"Column {column.name!r}", column.labels
     counts = np.bincount(column.values[column.values >= 0])
@@ -94,12 +103,12 @@ def _check_labels(column: Column) -> None:
         for pattern, content in ((_DATE, "dates"), (_NUMBER, "numbers")):
             matches = [bool(pattern.fullmatch(str(label))) for label in labels]
             if 2 * counts[matches].sum() > counts.sum() or 2 * sum(matches) > len(labels):
-                texts = [x for x in labels if isinstance(x, str)] or labels
                 raise ValueError(
-                    f"{name} holds {content} stored as text ({listing(texts, 3)}). Convert it to "
-                    f"{content}, or to a categorical type if these are codes."
+                    f"{name} holds {content} stored as text "
+                    f"({listing(odd_values(labels, content), 3)}). Convert it to {content}, or to "
+                    "a categorical type if these are codes."
                 )
-    if len(labels) > max(len(column.values) / 2, 4):
+    if _too_many_labels(column):
         raise ValueError(
             f"{name} has {len(labels):,} distinct labels in {len(column.values):,} rows, so it "
             "looks like an identifier. Leave it out of X."
@@ -128,6 +137,7 @@ class _Recipe:
 
     def fill(self, column: Column, out: Array) -> None:
         if self.labels is None:
+            column = column.as_dates("-01")
             if column.labels:
                 raise ValueError(f"Column {column.name!r} held numbers in fit, but now holds text.")
             out[:, 0] = column.floats()
@@ -154,7 +164,7 @@ class Encoder:
     recipes: list[_Recipe] | None = None  # None for a complete numeric array
 
     @classmethod
-    def fit(cls, X: Any, drop_first: bool = False) -> tuple[Encoder, Array]:
+    def fit(cls, X: Matrix, drop_first: bool = False) -> tuple[Encoder, Array]:
         """Learn the encoding, and return it with the matrix.
 
         Without ``drop_first`` every level has an indicator, so no result depends on their order.
@@ -172,6 +182,8 @@ class Encoder:
         return encoder, encoder._build(columns, X.shape[0])
 
     def _learn(self, position: int, column: Column, drop_first: bool) -> _Recipe | None:
+        if _too_many_labels(column):
+            column = column.as_dates("-01")  # months
         name, n = column.name, len(column.values)
         n_missing = 0 if column.missing is None else int(column.missing.sum())
         if n_missing == n:
@@ -207,7 +219,7 @@ class Encoder:
             start += recipe.width
         return matrix
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: Matrix) -> Array:
         """Encode new rows. An unseen level counts as the mean of the levels that were seen."""
         X = as_dense(X)
         return (
@@ -215,7 +227,7 @@ class Encoder:
         )
 
 
-def numeric_matrix(X: Any) -> Array:
+def numeric_matrix(X: Matrix) -> Array:
     """Return X as floats, column for column, where no encoding can apply."""
     X = as_dense(X)
     if (matrix := _clean_matrix(X)) is not None:
@@ -232,20 +244,7 @@ def numeric_matrix(X: Any) -> Array:
     return matrix
 
 
-def numeric_part(X: Any) -> tuple[list[str], Array]:
-    """Return the names and values of the plainly numeric columns of a table."""
-    if isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "biuf":
-        return [f"x{j}" for j in range(X.shape[1])], X
-    frame = nw.from_native(X, eager_only=True, pass_through=True)
-    kept = []
-    if isinstance(frame, nw.DataFrame):
-        series = [s for s in frame.iter_columns() if s.dtype.is_numeric() or s.dtype == nw.Boolean]
-        kept = [read_column(s, str(s.name)) for s in series]
-    values = np.array([column.floats() for column in kept]).reshape(len(kept), X.shape[0])
-    return [column.name for column in kept], values.T
-
-
-def column_names(X: Any) -> list[str]:
+def column_names(X: Matrix) -> list[str]:
     if hasattr(X, "columns"):
         return [str(name) for name in X.columns]
     return [f"x{j}" for j in range(X.shape[1] if X.ndim == 2 else 1)]

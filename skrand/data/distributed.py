@@ -12,7 +12,8 @@ import dask
 import numpy as np
 
 from skrand.data.arms import MAX_ARMS, order_arms
-from skrand.data.columns import check_spelling, is_dask, read_outcome, read_vector
+from skrand.data.checks import refuse_leak
+from skrand.data.columns import check_spelling, is_dask, read_labels, read_outcome
 from skrand.data.covariates import as_table, column_names, numeric_matrix
 from skrand.data.experiment import (
     Experiment,
@@ -21,11 +22,12 @@ from skrand.data.experiment import (
     check_indexes,
     check_lengths,
     check_rows,
-    refuse_leak,
 )
 from skrand.design.design import Design
+from skrand.exceptions import Finding
 from skrand.numerics import Array
-from skrand.numerics.rows import Block, LocalRows, Rows, Sample, Span, add, origin_of
+from skrand.numerics.rows import Block, LocalRows, Rows, Sample, origin_of
+from skrand.numerics.sums import Span, add
 
 B = TypeVar("B")
 T = TypeVar("T")
@@ -71,13 +73,13 @@ def _read(X: Any, y: Any, z: Any, strata: Any) -> tuple[Array, Array, Any, Any]:
     check_indexes(given)
     matrix = np.empty((len(y), 0)) if X is None else numeric_matrix(as_table(X))
     single = [None], np.zeros(len(y), dtype=np.intp)
-    stratum = single if strata is None else read_vector(strata, "strata").factorize()
-    return matrix, read_outcome(y), read_vector(z, "z").factorize(), stratum
+    stratum = single if strata is None else read_labels(strata, "strata").factorize()
+    return matrix, read_outcome(y), read_labels(z, "z").factorize(), stratum
 
 
 def _survey(X: Any, y: Any, z: Any, strata: Any) -> dict[str, Any]:
     """Count one partition's cells, and gather what the checks on covariates need."""
-    if not (len(y) or len(z)):
+    if not any(len(data) for data in (X, y, z, strata) if data is not None):
         return {}
     X, y, (arms, arm), (labels, stratum) = _read(X, y, z, strata)
     if len(arms) > MAX_ARMS:
@@ -104,8 +106,18 @@ def _blocks(
     arm = np.array([arms.index(label) for label in labels])[arm]
     stratum = np.array([codes[name] for name in names])[stratum] if design.stratified else None
     members = [np.flatnonzero(arm == code) for code in range(len(arms))]
-    sample = Sample(X, y, design.weights(arm, stratum), stratum)
+    sample = Sample(X, y, design.weights(arm, stratum, None), stratum)
     return LocalRows.split(sample, members, threads=False)
+
+
+def _in_order(frame: Any, names: list[Any]) -> Any:
+    """Dask does not check that a partition has the columns that its frame declares."""
+    if set(frame.columns) != set(names):
+        raise ValueError(
+            f"A partition has the columns {list(frame.columns)}, but the frame declares {names}. "
+            "Give all files the same columns."
+        )
+    return frame[names]
 
 
 def _partitions(given: dict[str, Any]) -> list[Any]:
@@ -116,12 +128,15 @@ def _partitions(given: dict[str, Any]) -> list[Any]:
             continue
         if not is_dask(data):
             raise TypeError(f"{name} is not a Dask collection, but other inputs are. Convert it.")
-        if hasattr(data, "chunks"):
+        if hasattr(type(data), "chunks"):  # a frame may have a column of that name
             data = data.rechunk({1: -1}) if data.ndim == 2 and len(data.chunks[1]) > 1 else data
             columns[name] = data.to_delayed(optimize_graph=False).ravel().tolist()
         else:
             # Optimising each column's graph apart would read every file once per column.
             columns[name] = data.to_delayed(optimize_graph=False)
+            if data.ndim == 2:
+                names = list(data.columns)
+                columns[name] = [dask.delayed(_in_order)(part, names) for part in columns[name]]
     if len({len(parts) for parts in columns.values()}) > 1:
         found = ", ".join(f"{name} has {len(parts)}" for name, parts in columns.items())
         raise ValueError(f"The inputs have unequal partitions: {found}. Partition them alike.")
@@ -163,12 +178,19 @@ class DistributedExperiment(Experiment):
 
         codes = {label: code for code, label in enumerate(labels)}
         blocks = PartitionRows(partitions, partial(_blocks, arms=arms, codes=codes, design=design))
-        return cls(X, y, arms, design, None, blocks, origin_of(np.array(survey["origins"])))
+        typical = origin_of(np.array(survey["origins"]))
+        return cls(X, y, arms, design, blocks=blocks, typical=typical)
 
     def rows(
         self, X: Any = None, weights: Array | None = None, keep: Array | None = None
     ) -> Rows[Block]:
-        return self.blocks
+        return self.blocks.map(lambda b: b.replace(X=X(b.X))) if callable(X) else self.blocks
+
+    def mapped(self, X: Any, function: Callable[[Array], Array]) -> Any:
+        return (lambda values: function(X(values))) if callable(X) else function
+
+    def screen(self, X: Array, names: list[str], suspects: Array | None = None) -> list[Finding]:
+        return []
 
     def origin(self, X: Array) -> Array:
         return self.typical

@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
 
 from skrand.data.arms import check_arm_sizes, code_arms
-from skrand.data.columns import check_spelling, is_dask, listing, read_outcome, read_vector
+from skrand.data.checks import (
+    check_leaks,
+    checkable,
+    cluster_size_findings,
+    imbalance_findings,
+    unbalanced,
+)
+from skrand.data.columns import check_spelling, is_dask, listing, read_labels, read_outcome
 from skrand.data.covariates import as_table
 from skrand.design.design import Design
 from skrand.design.influence import Overfit
-from skrand.numerics import Array
+from skrand.exceptions import Finding
+from skrand.numerics import Array, Matrix
 from skrand.numerics.rows import Block, LocalRows, Rows, Sample, origin_of
 
 
@@ -20,11 +29,14 @@ from skrand.numerics.rows import Block, LocalRows, Rows, Sample, origin_of
 class Experiment:
     """Covariates as given, checked outcomes, the arms' labels and the design."""
 
-    X: Any
+    X: Matrix
     y: Array
     arms: list[Any]
     design: Design
+    findings: tuple[Finding, ...] = ()  # of the steps so far
+    announced: tuple[Finding, ...] = ()  # those that the steps have already warned of
     overfit: Overfit | None = None
+    screened: bool = False  # whether the covariates need no further check
 
     @classmethod
     def from_input(
@@ -47,7 +59,7 @@ class Experiment:
                 "ModelImputed and ModelBased. Call compute() on them if they fit in memory."
             )
         X, outcomes = None if X is None else as_table(X), read_outcome(y)
-        labels = {k: read_vector(data, k) for k, data in given.items() if k not in ("X", "y")}
+        labels = {k: read_labels(data, k) for k, data in given.items() if k not in ("X", "y")}
         lengths = {"y": len(outcomes)} | {k: len(column.values) for k, column in labels.items()}
         check_lengths(lengths if X is None or not X.shape else {"X": X.shape[0]} | lengths)
         check_indexes(given)
@@ -63,17 +75,21 @@ class Experiment:
         if design.clustered:
             _check_clusters(design, names["clusters"])
         check_cells(design, arms, names.get("strata", []))
-        return cls(X, outcomes, arms, design)
+        return cls(X, outcomes, arms, design, tuple(cluster_size_findings(design, arms)))
 
     def rows(
-        self, X: Any = None, weights: Array | None = None, keep: Array | None = None
+        self, X: Matrix = None, weights: Array | None = None, keep: Array | None = None
     ) -> Rows[Block]:
         """Return the units in blocks, with the covariates X and by default the design's weights."""
         design = self.design
-        if weights is None:
-            weights = design.weights(design.arm, design.stratum)
-        X = np.empty((len(self.y), 0)) if X is None else X
-        return LocalRows.split(Sample(X, self.y, weights, design.stratum), design.members(keep))
+        X = np.empty((design.n_units, 0)) if X is None else X
+        weights = design.row_weights() if weights is None else weights
+        sample = Sample(X, self.y, weights, design.stratum, design.cluster, design.mass)
+        return LocalRows.split(sample, design.members(keep))
+
+    def mapped(self, X: Matrix, function: Callable[[Array], Array]) -> Matrix:
+        """Return the covariates after a function that treats each row on its own."""
+        return function(X)
 
     def labels(self) -> Array:
         """Return the arms' labels as an array that arm codes can index."""
@@ -91,28 +107,17 @@ class Experiment:
                 "inputs if they fit in memory."
             )
 
-    def check_leaks(self, X: Array, names: list[str]) -> None:
-        """Refuse a covariate that is the outcome or the treatment."""
-        arm = self.design.arm
-        # A row or two clear nearly every column.
-        for j in (np.abs(X[0] - self.y[0]) <= 1e-7 * abs(self.y[0])).nonzero()[0]:
-            if not np.allclose(X[:64, j], self.y[:64], rtol=1e-7, atol=0):
-                continue
-            if np.allclose(X[:, j], self.y, rtol=1e-7, atol=0) and np.ptp(self.y):
-                refuse_leak(names[j], "outcome")
-        controls = X[:64][arm[:64] == 0]
-        for j in (controls == controls[:1]).all(axis=0).nonzero()[0]:
-            level = np.empty(len(self.arms))
-            level[arm] = X[:, j]
-            if np.ptp(level) and (X[:, j] == level[arm]).all():
-                refuse_leak(names[j], "treatment")
+    def screen(self, X: Array, names: list[str], suspects: Array | None = None) -> list[Finding]:
+        """Refuse leaks, and report imbalance, which only the ``suspects`` can have."""
+        if self.screened:
+            return []
+        check_leaks(X, names, self.y, self.design)
+        suspects = np.arange(len(names)) if suspects is None else suspects
+        return list(imbalance_findings([names[j] for j in unbalanced(self.design, X, suspects)]))
 
-
-def refuse_leak(column: str, role: str) -> NoReturn:
-    raise ValueError(
-        f"Column {column!r} of X is the {role} itself. Leave it out: covariates must be "
-        "measured before the assignment."
-    )
+    def screen_table(self) -> list[Finding]:
+        """Screen the covariates as they were given."""
+        return [] if self.screened else self.screen(*checkable(self.X, self.y))
 
 
 def check_given(y: Any, z: Any) -> None:
@@ -153,23 +158,33 @@ def _check_clusters(design: Design, labels: list[Any]) -> None:
         ("treatment", design.arm, design.draw_arm),
         ("stratum", design.stratum, design.draw_stratum),
     ):
-        if by_draw is None:
-            continue
-        mixed = np.unique(design.cluster[by_row != by_draw[design.cluster]])
-        if len(mixed):
-            raise ValueError(
-                f"The {name} varies inside {len(mixed):,} clusters: "
-                f"{listing(labels[code] for code in mixed)}. A cluster is assigned as a whole and "
-                "needs a label of its own; if units were randomized within these groups, pass "
-                "them as strata=."
-            )
+        if by_draw is not None:
+            mixed = np.unique(design.cluster[by_row != by_draw[design.cluster]])
+            if len(mixed):
+                refuse_mixed(name, [labels[code] for code in mixed], len(labels))
+
+
+def refuse_mixed(name: str, mixed: list[Any], n_clusters: int) -> NoReturn:
+    way_out = "Give each cluster one stratum, and a label of its own."
+    if name == "treatment":
+        way_out = (
+            "A unit that was in both arms belongs to neither. Count such units with "
+            "table.groupby(unit)[arm].nunique().gt(1).sum(), and find out how it happened. If "
+            "they are few, keep the rest with table[table.groupby(unit)[arm].transform('nunique')"
+            " == 1], and report how many you removed. Only if rows were randomized within these "
+            "groups are the groups strata=."
+        )
+    raise ValueError(
+        f"The {name} varies inside {len(mixed):,} clusters: {listing(mixed)} (of {n_clusters:,} "
+        f"in all). {way_out}"
+    )
 
 
 def check_cells(design: Design, arms: list[Any], strata: list[Any]) -> None:
     """Refuse a design whose effect or variance cannot be estimated."""
     if not design.small.any():
         return
-    check_arm_sizes(arms, design.draws.sum(axis=0), "cluster" if design.clustered else "unit")
+    check_arm_sizes(arms, design.draws.sum(axis=0), design.drawn)
     lacking = np.argwhere(design.counts == 0)
     if len(lacking):
         stratum, arm = lacking[0]

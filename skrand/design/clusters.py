@@ -5,82 +5,49 @@ model's own, whatever the cluster's size.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from skrand.design.design import Design
-from skrand.design.influence import SATURATED, Influence, Totals
+from skrand.design.influence import SATURATED, Fitting, Influence, Totals
 from skrand.numerics import Array
-from skrand.numerics.rows import Rows
 
 
-class ClusterTotals(NamedTuple):
-    """An arm's clusters, and Bell and McCaffrey's moments for one estimate's variance."""
-
-    totals: Totals
-    expected: float = 0.0
-    df: float = np.inf
+def cluster_starts(cluster: Array) -> Array:
+    """Return where each cluster begins in a block, which holds them whole and in order."""
+    return np.flatnonzero(np.append(True, cluster[1:] != cluster[:-1]))
 
 
-def cluster_totals(
-    design: Design, influence: Rows[Influence], arm: int, power: int, own: int
-) -> ClusterTotals:
-    """Total one arm's influence by cluster. The moments are those of estimate number ``own``."""
-    assert design.cluster is not None
-    parts = influence.of_arm(arm).sum(lambda part: [_flatten(part)])
-    index, weights, values, *factors = (np.concatenate(column, axis=-1) for column in zip(*parts))
-    del parts
-    clusters, codes, sizes = np.unique(
-        design.cluster[index], return_inverse=True, return_counts=True
-    )
-    stratum = None if design.draw_stratum is None else design.draw_stratum[clusters]
-    sums = np.array([np.bincount(codes, row) for row in values])
-    totals = Totals(arm, stratum, sums, sizes, np.bincount(codes, weights))
-    if not factors:
-        return ClusterTotals(totals)
-
-    basis, residuals, loadings = factors
-    squares, overlaps = np.empty(len(sizes)), np.empty(len(sizes))
-    products, n_saturated = np.zeros((len(basis), len(basis))), 0
-    for members, rows in _batches(codes, sizes, len(basis) + len(loadings)):
-        Q, w = basis.T[rows], loadings.T[rows]
-        adjusted, saturated = _adjust(Q, w, power)
-        sums[:, members] += np.einsum("gid,gi->dg", adjusted - w, residuals[rows])
-        n_saturated += saturated
-        projected = np.einsum("giq,gi->gq", Q, adjusted[..., own])
-        squares[members] = (adjusted[..., own] ** 2).sum(axis=1)
-        overlaps[members] = (projected**2).sum(axis=1)
-        products += projected.T @ projected
-    expected = (squares - overlaps).sum()
-    spread = (squares * (squares - 2 * overlaps)).sum() + (products**2).sum()
-    totals = totals._replace(leverage=np.vdot(basis, basis), n_saturated=n_saturated)
-    return ClusterTotals(totals, expected, expected**2 / spread if spread > 0 else np.inf)
+def cluster_totals(part: Influence, power: int, own: int) -> Totals:
+    """Total a block's influence by cluster. The moments are those of estimate number ``own``."""
+    block, hat = part.block, part.hat
+    assert block.cluster is not None
+    starts = cluster_starts(block.cluster)
+    sizes, residuals, fit = np.diff(starts, append=block.size), part.residuals, Fitting()
+    if hat is not None:
+        # Scaled so that the hat matrix is symmetric.
+        slope = np.maximum(hat.slope, 1e-100)
+        root = np.sqrt(hat.score / slope)
+        basis = hat.basis * (root * slope)
+        columns = np.vstack([part.loadings[own] / root, residuals * root])
+        adjusted, n_saturated = np.empty_like(columns), 0
+        for rows in _batches(starts, sizes):
+            values, saturated = _adjust(basis.T[rows], columns.T[rows], power)
+            adjusted.T[rows], n_saturated = values, n_saturated + saturated
+        residuals = (adjusted[1:] / root).reshape(np.shape(residuals))
+        projected = np.add.reduceat(basis * adjusted[0], starts, axis=1)
+        squares, overlaps = np.add.reduceat(adjusted[0] ** 2, starts), (projected**2).sum(axis=0)
+        moments = (squares - overlaps).sum(), squares.dot(squares - 2 * overlaps)
+        fit = Fitting(np.vdot(basis, basis), n_saturated, *moments, projected.dot(projected.T))
+    values = np.add.reduceat(part.values(residuals), starts, axis=1)
+    weights = sizes if block.weight is None else np.add.reduceat(block.weight, starts)
+    stratum = None if block.stratum is None else block.stratum[starts]
+    return Totals(block.arm, stratum, values, weights, fit)
 
 
-def _flatten(part: Influence) -> tuple[Array, ...]:
-    """Return a block's columns, scaled so that the hat matrix is symmetric."""
-    block, values = part.block, part.loadings * part.residuals
-    assert block.index is not None
-    if part.rest is not None:
-        values += part.rest
-    columns = block.index, block.weighted(np.ones(len(block.y))), values
-    if part.hat is None:
-        return columns
-    slope = np.maximum(part.hat.slope, 1e-100)
-    root = np.sqrt(part.hat.score / slope)
-    return *columns, part.hat.basis * (root * slope), part.residuals * root, part.loadings / root
-
-
-def _batches(codes: Array, sizes: Array, width: int) -> Iterator[tuple[Array, Array]]:
-    """Yield clusters of one size, and the (clusters, size) positions of their units."""
-    order, starts = np.argsort(codes, kind="stable"), np.cumsum(sizes) - sizes
+def _batches(starts: Array, sizes: Array) -> Iterator[Array]:
+    """Yield the (clusters, size) positions of the units of all clusters of one size."""
     for size in np.unique(sizes):
-        same = np.flatnonzero(sizes == size)
-        step = max(500_000 // (size * width), 1)
-        for first in range(0, len(same), step):
-            members = same[first : first + step]
-            yield members, order[starts[members, None] + np.arange(size)]
+        yield starts[sizes == size, None] + np.arange(size)
 
 
 def _adjust(Q: Array, w: Array, power: int) -> tuple[Array, int]:

@@ -5,22 +5,26 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.special import gammaln
+from sklearn.utils import check_random_state
 
 from skrand.numerics import Array
 
 
 def generator(random_state: Any) -> np.random.Generator:
-    """Read ``random_state`` as scikit-learn and SciPy do."""
-    if isinstance(random_state, np.random.RandomState):
-        random_state = random_state.randint(2**31 - 1)
+    """Read ``random_state`` as scikit-learn does: None stands for NumPy's global state."""
+    if random_state is None or isinstance(random_state, np.random.RandomState):
+        random_state = check_random_state(random_state).randint(2**31 - 1)
     return np.random.default_rng(random_state)
 
 
-def cell_counts(arm: Array, stratum: Array | None, n_arms: int, weights: Any = None) -> Array:
+def cell_counts(
+    arm: Array, stratum: Array | None, n_arms: int, weights: Array | None = None
+) -> Array:
     """Count by stratum and arm."""
     if stratum is None:
         if weights is None and n_arms == 2:  # far faster than bincount
@@ -38,43 +42,94 @@ class Design:
     A stratum is *small* if one of its cells holds a single draw, and so has no variance of its own.
     """
 
-    # By row. They stay on the workers when the rows are distributed.
+    # By row. They stay with the source when the rows are not in memory.
     arm: Array
     stratum: Array | None = None
     cluster: Array | None = None
+    mass: Array | None = None  # sampling weights, which average 1
     # By draw.
     draw_arm: Array
     draw_stratum: Array | None = None
 
-    def __init__(self, counts: Array, draws: Array | None = None) -> None:
+    def __init__(
+        self,
+        counts: Array,
+        draws: Array | None = None,
+        squares: Array | None = None,
+        masses: Array | None = None,
+        assigned: Array | None = None,
+    ) -> None:
+        """Each argument has an entry for each cell.
+
+        ``draws`` counts clusters. ``masses`` sums the sampling weights, and ``squares`` the
+        squares of the draws' total weights. ``assigned`` also counts draws that have no rows here.
+        """
         self.counts = counts
         self.draws = counts if draws is None else draws
-        self.clustered = draws is not None
+        self.masses = counts if masses is None else masses
+        self.squares = counts if squares is None else squares
+        self.assigned = self.draws if assigned is None else assigned
+        self.clustered, self.weighted = draws is not None, masses is not None
+        self.partial = assigned is not None
         self.stratified = len(counts) > 1
         self.complete = not (self.stratified or self.clustered)
         self.sizes = counts.sum(axis=0)
         self.n_units = int(self.sizes.sum())
         self.n_arms = counts.shape[1]
-        self.shares = counts.sum(axis=1) / self.n_units
-        self.small = self.draws.min(axis=1) < 2
+        by_stratum = self.assigned.sum(axis=1)
+        self.shares = by_stratum / by_stratum.sum()
+        self.loadings = self.shares[:, None] / self.assigned.clip(1)  # of a draw on its arm's mean
+        self.small = self.assigned.min(axis=1) < 2
 
     @classmethod
     def of(
-        cls, arm: Array, n_arms: int, stratum: Array | None = None, cluster: Array | None = None
+        cls,
+        arm: Array,
+        n_arms: int,
+        stratum: Array | None = None,
+        cluster: Array | None = None,
+        mass: Array | None = None,
+        assigned: Array | None = None,
     ) -> Design:
         """Describe the design from each row's codes."""
         if stratum is not None and not stratum.any():
             stratum = None
-        draw_arm, draw_stratum, draws = arm, stratum, None
+        draw_arm, draw_stratum, draws, masses, squares = arm, stratum, None, None, None
+        draw_mass = mass = None if mass is None else mass / mass.mean()
         if cluster is not None:
             member = np.empty(cluster.max() + 1, dtype=np.intp)
             member[cluster] = np.arange(len(cluster))
             draw_arm, draw_stratum = arm[member], None if stratum is None else stratum[member]
             draws = cell_counts(draw_arm, draw_stratum, n_arms)
-        design = cls(cell_counts(arm, stratum, n_arms), draws)
-        design.arm, design.stratum, design.cluster = arm, stratum, cluster
+            draw_mass = np.bincount(cluster, mass)
+        if draw_mass is not None:
+            squares = cell_counts(draw_arm, draw_stratum, n_arms, draw_mass**2.0)
+        if mass is not None:
+            masses = cell_counts(arm, stratum, n_arms, mass)
+        design = cls(cell_counts(arm, stratum, n_arms), draws, squares, masses, assigned)
+        design.arm, design.stratum, design.cluster, design.mass = arm, stratum, cluster, mass
         design.draw_arm, design.draw_stratum = draw_arm, draw_stratum
         return design
+
+    def subset(self, index: Array) -> Design:
+        """Return the design of some rows.
+
+        It is an experiment of its own if each of its strata holds every arm. Otherwise the other
+        draws of its strata keep their places, and add nothing to any total.
+        """
+        kept, stratum = _recoded(self.stratum, index)
+        cluster, mass = _recoded(self.cluster, index)[1], self.mass
+        given = (
+            self.arm[index],
+            self.n_arms,
+            stratum,
+            cluster,
+            mass if mass is None else mass[index],
+        )
+        design = Design.of(*given)
+        if design.counts.all() or not design.stratified:
+            return design
+        return Design.of(*given, self.assigned[kept])
 
     def describe(self) -> str:
         """Name the design in words."""
@@ -94,14 +149,33 @@ class Design:
 
     @property
     def paired(self) -> bool:
-        return self.n_arms == 2 and bool((self.draws == 1).all())
+        return self.n_arms == 2 and bool((self.assigned == 1).all())
 
-    def weights(self, arm: Any, stratum: Array | None) -> Array | None:
-        """Weights that make each arm stand for all units. They average 1 in an arm."""
-        if stratum is None:
+    @property
+    def drawn(self) -> str:
+        return "cluster" if self.clustered else "unit"
+
+    @cached_property
+    def _weight_table(self) -> Array | None:
+        if not (self.stratified or self.weighted):
             return None
-        table = self.shares[:, None] * self.sizes / self.counts
-        return None if np.allclose(table, 1, rtol=0, atol=1e-14) else table[stratum, arm]
+        table = self.loadings * self.sizes / (self.loadings * self.masses).sum(axis=0)
+        return table if self.weighted or np.abs(table - 1).max() > 1e-14 else None
+
+    def weights(self, arm: Array, stratum: Array | None, mass: Array | None) -> Array | None:
+        """Return Hajek's weights, which make each arm stand for all units and average 1 in it."""
+        if self._weight_table is None:
+            return None
+        weights = self._weight_table[0 if stratum is None else stratum, arm]
+        return weights if mass is None else weights * mass
+
+    def row_weights(self) -> Array | None:
+        return self.weights(self.arm, self.stratum, self.mass)
+
+    def effective_draws(self) -> Array:
+        """Return how many draws of equal weight each arm is worth (Kish)."""
+        totals = (self.loadings * self.masses).sum(axis=0)
+        return totals**2 / (self.loadings**2 * self.squares).sum(axis=0)
 
     def members(self, keep: Array | None = None) -> list[Array]:
         """Return the row numbers of each arm."""
@@ -134,9 +208,8 @@ class Design:
     def folds(self, n_folds: int, rng: np.random.Generator) -> Array:
         """Return each row's fold. Clusters, pairs and other small strata stay whole."""
         if n_folds > self.most_folds():
-            drawn = "clusters" if self.clustered else "units"
             raise ValueError(
-                f"Too few {drawn} for {n_folds} folds: the smallest arm has "
+                f"Too few {self.drawn}s for {n_folds} folds: the smallest arm has "
                 f"{self.draws.sum(axis=0).min()}, and each fold needs two from every arm, or a "
                 f"whole stratum. At most {self.most_folds()} can be made; use fewer folds, or a "
                 "linear model, which needs no cross-fitting."
@@ -150,9 +223,11 @@ class Design:
 
     def within(self, folds: Array) -> Design:
         """Return the design given the split: each fold is an experiment of its own."""
+        if self.partial:  # draws without rows belong to no fold
+            return self
         if self.stratum is not None:
             folds = np.unique(self.stratum * (folds.max() + 1) + folds, return_inverse=True)[1]
-        return Design.of(self.arm, self.n_arms, folds, self.cluster)
+        return Design.of(self.arm, self.n_arms, folds, self.cluster, self.mass)
 
     def redraw(self, rng: np.random.Generator, n_draws: int) -> Array:
         """Return fresh assignments, one in each row."""
@@ -166,7 +241,7 @@ class Design:
 
     def n_assignments(self) -> float:
         """Count the possible assignments, up to infinity."""
-        log = gammaln(self.draws.sum(axis=1) + 1).sum() - gammaln(self.draws + 1).sum()
+        log = gammaln(self.assigned.sum(axis=1) + 1).sum() - gammaln(self.assigned + 1).sum()
         return round(math.exp(log)) if log < 25 else math.inf
 
     def assignments(self) -> Iterator[Array]:
@@ -176,6 +251,13 @@ class Design:
             arms = np.empty_like(self.draw_arm)
             arms[order] = np.concatenate(parts)
             yield self.by_row(arms)
+
+
+def _recoded(codes: Array | None, index: Array) -> tuple[Array | None, Array | None]:
+    """Return the codes that some rows have, and those rows' codes renumbered from zero."""
+    if codes is None:
+        return None, None
+    return np.unique(codes[index], return_inverse=True)
 
 
 def _arrangements(counts: list[int]) -> Iterator[Array]:

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
-from sklearn.utils.parallel import Parallel, delayed
 
+from skrand.design.covariance import Covariance
 from skrand.design.design import Design, cell_counts
-from skrand.design.influence import Covariance
 from skrand.numerics import Array
+from skrand.numerics.parallel import on_workers
 
 
 def jackknife(
@@ -29,6 +29,11 @@ def jackknife(
             'The jackknife is not supported with strata and population="super": it holds the '
             "strata's sizes fixed. Use ModelAssisted or a GLM, with the default variance."
         )
+    if design.partial:
+        raise ValueError(
+            "The jackknife needs every arm in every stratum of the rows that it uses. Use "
+            "ModelAssisted or a GLM, with the default variance."
+        )
     stratum = design.strata_of_draws()
     small = design.small[stratum]
     # Each cell starts at a random group, so that many small cells still fill all the groups.
@@ -37,8 +42,8 @@ def jackknife(
 
     def replicates(pool: Array, group: Array) -> Array:
         masks = (pool & (group == g) for g in np.unique(group[pool]))
-        tasks = (delayed(statistic)(_weights_without(design, mask)) for mask in masks)
-        return np.array(Parallel(n_jobs=n_jobs)(tasks)) - estimate
+        weights = (_weights_without(design, mask) for mask in masks)
+        return np.array(list(on_workers(statistic, weights, n_jobs))) - estimate
 
     parts, dfs = [], []
     for arm in range(design.n_arms if not small.all() else 0):
@@ -60,7 +65,10 @@ def jackknife(
 
 def _weights_without(design: Design, dropped: Array) -> Array:
     """Reweight the other rows so that every arm and stratum keeps its share."""
-    kept = cell_counts(design.arm, design.stratum, design.n_arms, ~dropped)
-    shares = design.shares * kept.any(axis=1)
-    table = shares[:, None] / shares.sum() * design.sizes / np.maximum(kept, 1)
-    return table[0 if design.stratum is None else design.stratum, design.arm] * ~dropped
+    remains = np.ones(len(design.draw_arm))
+    remains[dropped if design.cluster is None else design.cluster[dropped]] = 0
+    kept = cell_counts(design.draw_arm, design.draw_stratum, design.n_arms, remains)
+    table = design.shares[:, None] / np.maximum(kept, 1)
+    weights = table[0 if design.stratum is None else design.stratum, design.arm] * ~dropped
+    weights = weights if design.mass is None else weights * design.mass
+    return weights * (design.sizes / np.bincount(design.arm, weights))[design.arm]

@@ -6,8 +6,10 @@ from functools import partial
 import numpy as np
 
 from skrand.design.clusters import cluster_totals
-from skrand.design.design import Design, cell_counts
-from skrand.design.influence import Covariance, Influence, Totals, unit_totals
+from skrand.design.covariance import Covariance
+from skrand.design.design import Design
+from skrand.design.influence import Fitting, Influence, Totals, unit_totals
+from skrand.design.tails import Powers, Tails
 from skrand.numerics import Array
 from skrand.numerics.rows import LocalRows, Rows
 
@@ -15,106 +17,136 @@ from skrand.numerics.rows import LocalRows, Rows
 LEVERAGE_POWER = {"hc0": 0, "hc1": 0, "hc2": 1, "hc3": 2}
 
 
+def draw_totals(
+    design: Design, influence: Rows[list[Influence]], power: int, means: Array | None = None
+) -> Rows[Totals]:
+    """Total the influence by draw, with the estimates of all the list's entries side by side."""
+
+    def totals(parts: list[Influence]) -> Totals:
+        own = 0 if means is None else parts[0].block.arm
+        each = [
+            cluster_totals(part, power, own) if design.clustered else unit_totals(part, power)
+            for part in parts
+        ]
+        if len(each) == 1:
+            return each[0]
+        return each[0]._replace(values=np.concatenate([part.values for part in each]))
+
+    rows = influence.map(totals)
+    if design.clustered and design.stratified:  # few values, dear to compute, and needed twice
+        found = rows.sum(lambda part: [(part.arm, part)])
+        return LocalRows(found)
+    return rows
+
+
 def covariance(
     design: Design,
-    influence: Rows[Influence],
+    influence: Rows[list[Influence]],
     method: str,
     population: str = "finite",
-    effects: Array | None = None,
+    means: Array | None = None,
 ) -> Covariance:
     """Estimate the covariance of d estimates over repeated assignments.
 
     ``method`` is one of hc0 to hc3, "neyman", "published", or "welch": Neyman's variance with
-    degrees of freedom. Average-effect estimators put the arm means first among the estimates,
-    and pass ``effects``, each estimate's distance from the control's.
+    degrees of freedom. ``means`` tells, by outcome and arm, which estimates are arm means.
     """
     power, corrected = LEVERAGE_POWER.get(method, 0), method in LEVERAGE_POWER
-    arms = range(design.n_arms)
-    if design.clustered:
-        clusters = [
-            cluster_totals(design, influence, arm, power, own=0 if effects is None else arm)
-            for arm in arms
-        ]
-        totals: Rows[Totals] = LocalRows([(arm, clusters[arm].totals) for arm in arms])
-    else:
-        totals = influence.map(partial(unit_totals, power=power))
-
-    if corrected and not design.stratified:
-        sums = totals.sums(lambda t: (t.values.dot(t.values.T), t.leverage, t.n_saturated))
-    else:
+    totals, arms = draw_totals(design, influence, power, means), range(design.n_arms)
+    cells = None
+    if design.stratified or not corrected:
         if power:
-            totals = totals.map(partial(_without_intercept, sizes=design.sizes, power=power))
-        cells = totals.sums(partial(_cell_sums, n_strata=len(design.counts)))
-        sums = totals.sums(partial(_scatter, cells=cells, counts=design.counts, small=design.small))
-    parts, leverage, n_saturated = map(np.array, zip(*(sums[arm] for arm in arms)))
+            totals = totals.map(partial(_without_intercept, design, power))
+        sums = totals.sums(partial(_cell_sums, len(design.counts)))
+        cells = np.array([sums[arm] for arm in arms])  # (arms, d, strata)
+    centres = None
+    if cells is not None and means is not None and design.small.any():
+        own = np.array([cells[arm, means[:, arm]] / design.loadings[:, arm] for arm in arms])
+        centres = own.sum(axis=0) / design.assigned.sum(axis=1)
+    scatter = totals.sums(partial(_scatter, design, cells, centres, means))
+    scatters, fits, powers = zip(*(scatter[arm] for arm in arms))
+    parts, leverage = np.array(scatters), np.array([fit.leverage for fit in fits])
 
     # Each parameter beyond an arm's mean costs a degree of freedom.
     spent = leverage - 1 if corrected else np.zeros(design.n_arms)
     dfs, expected = _arm_dfs(design) * (1 - spent / (design.sizes - 1)), None
     if design.clustered and corrected:
-        exact = np.array([arm.df for arm in clusters])
+        exact = np.array([_cluster_df(fit) for fit in fits])
         dfs = np.minimum(dfs, exact) if design.stratified else exact
-        if effects is not None and not design.stratified:
+        if means is not None and not design.stratified:
             expected = np.zeros_like(parts)
-            expected[arms, arms, arms] = [arm.expected for arm in clusters]
-    if design.stratified:
-        strata = sum(cells.values(), start=np.zeros(1))
-        if design.small.any():
-            parts = np.concatenate([parts, [_between_small_strata(design, strata, effects)]])
-            kept = 1 - spent.sum() / (design.n_units - design.n_arms)
-            dfs = np.append(dfs, (design.small.sum() - 1) * kept)
+            expected[arms, means, means] = [fit.expected for fit in fits]
+    if cells is not None and design.partial:
+        parts += _absent_draws(design, cells)
+    if cells is not None and design.small.any():
+        parts = np.concatenate([parts, [_between_small_strata(design, cells.sum(axis=0))]])
+        kept = 1 - spent.sum() / (design.n_units - design.n_arms)
+        dfs = np.append(dfs, (design.small.sum() - 1) * kept)
 
     if method == "hc1":
         parts *= _hc1_factor(design, leverage.sum())
     elif method == "published":
         parts *= (design.sizes[::-1] / design.sizes)[:, None, None]
     dfs = np.maximum(dfs, 1.0) if corrected or method == "welch" else np.full(len(dfs), np.inf)
-    result = Covariance(parts, dfs, expected, tuple(n_saturated.tolist()))
-    if population == "super" and design.stratified:
+    tails = None if means is None else Tails.of(means, list(powers), design.draws, design.loadings)
+    result = Covariance(parts, dfs, expected, tuple(fit.n_saturated for fit in fits), tails)
+    if cells is not None and population == "super" and design.stratified:
         # The strata's sizes are random too. Small strata already carry their differences.
-        large = strata[:, ~design.small]
-        result = result.plus(large / design.draws[~design.small].sum(axis=1) @ large.T)
+        large = cells.sum(axis=0)[:, ~design.small]
+        result = result.plus(large / design.assigned[~design.small].sum(axis=1) @ large.T)
     return result
 
 
-def _without_intercept(totals: Totals, sizes: Array, power: int) -> Totals:
+def _without_intercept(design: Design, power: int, totals: Totals) -> Totals:
     """Undo the correction for an arm's mean, since the cells' means get their own."""
-    factor = (1 - totals.weights / sizes[totals.arm]) ** (power / 2)
-    return totals._replace(values=totals.values * factor)
+    factor = (1 - design.loadings[:, totals.arm]) ** (power / 2)
+    return totals._replace(values=totals.values * factor[totals.stratum])
 
 
-def _cell_sums(totals: Totals, n_strata: int) -> Array:
+def _cell_sums(n_strata: int, totals: Totals) -> Array:
     if totals.stratum is None:
         return totals.values.sum(axis=1, keepdims=True)
     return np.array([np.bincount(totals.stratum, row, n_strata) for row in totals.values])
 
 
 def _scatter(
-    totals: Totals, cells: dict[int, Array], counts: Array, small: Array
-) -> tuple[Array, float, int]:
-    """Neyman's variance within each cell; for clusters, CR2."""
-    sums = cells[totals.arm]
-    if totals.stratum is None:
-        share = totals.sizes / counts[0, totals.arm]
-        room = 1 - share
+    design: Design, cells: Array | None, centres: Array | None, means: Array | None, totals: Totals
+) -> tuple[Array, Fitting, Powers | None]:
+    """Return Neyman's variance within the cells; without strata, CR2 for clusters."""
+    arm, stratum, deviations = totals.arm, totals.stratum, totals.values
+    if cells is None:
+        scatter = deviations.dot(deviations.T)
+    elif stratum is None:
+        share = totals.sizes / design.sizes[arm]
+        deviations = deviations - share * cells[arm]
+        scatter = (deviations / (1 - share)).dot(deviations.T)
     else:
-        share = totals.sizes / counts[:, totals.arm][totals.stratum]
-        sums = sums.take(totals.stratum, axis=1)
-        room = np.where(small[totals.stratum], np.inf, 1 - share)
-    deviations = totals.values - share * sums
-    return (deviations / room) @ deviations.T, totals.leverage, totals.n_saturated
+        n = design.assigned[:, arm]
+        deviations = deviations - (cells[arm] / n).take(stratum, axis=1)
+        factor = np.where(design.small, 0, n / np.maximum(n - 1, 1))
+        scatter = (deviations * factor[stratum]).dot(deviations.T)
+    if means is None:
+        return scatter, totals.fit, None
+    own, loading = means[:, arm], design.loadings[0 if stratum is None else stratum, arm]
+    residuals = deviations[own] / loading
+    if centres is not None and stratum is not None:
+        around = totals.values[own] / loading - centres.take(stratum, axis=1)
+        residuals = np.where(design.small[stratum], around, residuals)
+    return scatter, totals.fit, Powers.of(residuals)
 
 
-def _between_small_strata(design: Design, strata: Array, effects: Array | None) -> Array:
+def _absent_draws(design: Design, cells: Array) -> Array:
+    """Return the scatter of draws without rows, whose totals are zero."""
+    n = design.assigned
+    factor = (n - design.draws) / (n * np.maximum(n - 1, 1)) * ~design.small[:, None]
+    return cells * factor.T[:, None] @ cells.transpose(0, 2, 1)
+
+
+def _between_small_strata(design: Design, strata: Array) -> Array:
     totals, shares = strata[:, design.small], design.shares[design.small]
     if len(shares) == 1:
         # With no other small stratum to compare it to, compare it to the whole experiment.
         return totals @ totals.T / (1 - shares[0]) ** 2
-    if effects is not None and design.clustered and design.paired:
-        # Imai, King and Nall (2009), as in estimatr.
-        totals = totals + effects[:, None] * shares
-        deviations = totals - totals.mean(axis=1, keepdims=True)
-        return deviations @ deviations.T * len(shares) / (len(shares) - 1)
     shares = shares / shares.sum()
     deviations = totals - shares * totals.sum(axis=1, keepdims=True)
     if shares.max() < 0.5 - 1e-9:  # Pashley and Miratrix (2021)
@@ -127,21 +159,21 @@ def _between_small_strata(design: Design, strata: Array, effects: Array | None) 
 
 def _arm_dfs(design: Design) -> Array:
     """Degrees of freedom of each arm's variance, were all outcomes equally variable."""
-    if design.complete:
+    if design.complete and not design.weighted:
         return design.sizes - 1.0
     large = ~design.small
     if not large.any():
         return np.ones(design.n_arms)
-    if design.cluster is None:
-        spread = 1 / (design.counts[large] - 1)
-    else:
-        stratum, arm = design.strata_of_draws(), design.draw_arm
-        share = np.bincount(design.cluster) / design.counts[stratum, arm] * large[stratum]
-        odds = share / (1 - share)
-        squares = cell_counts(arm, stratum, design.n_arms, odds**2 * (1 - 2 * share))
-        spread = (squares + cell_counts(arm, stratum, design.n_arms, odds * share) ** 2)[large]
-    variance = design.shares[large, None] ** 2 / design.counts[large]
-    return variance.sum(axis=0) ** 2 / (variance**2 * spread).sum(axis=0)
+    masses, n = design.masses[large], design.assigned[large]
+    # A cell is worth masses^2 / squares draws, and spends one on its mean.
+    variance = design.loadings[large] ** 2 * masses
+    spread = design.loadings[large] ** 4 * design.squares[large] * n / (n - 1)
+    return variance.sum(axis=0) ** 2 / np.maximum(spread.sum(axis=0), 1e-300)
+
+
+def _cluster_df(fit: Fitting) -> float:
+    spread = fit.spread + np.square(fit.products).sum()
+    return fit.expected**2 / spread if spread > 0 else np.inf
 
 
 def _hc1_factor(design: Design, rank: float) -> float:

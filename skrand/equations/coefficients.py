@@ -8,22 +8,42 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from skrand.data.columns import listing
-from skrand.design.influence import Covariance
+from skrand.design.covariance import Covariance
+from skrand.inference.effects import Effects, Entry, Setting
 from skrand.inference.estimator import EffectEstimator
-from skrand.inference.intervals import ConfidenceSet, WaldTest, confidence_set
+from skrand.inference.intervals import ConfidenceSet, WaldTest, confidence_set, wald
+from skrand.inference.scales import Axis
 from skrand.inference.table import Table
 from skrand.numerics import Array
+
+
+def coefficient_attributes(
+    coef: Array, covariance: Covariance, names: list[str]
+) -> dict[str, object]:
+    return {
+        "coef_": coef,
+        "cov_": covariance.matrix.copy(),
+        "coef_names_": names,
+        "_covariance": covariance,
+    }
+
+
+def smooth_effects(
+    value: Array, covariance: Covariance, gradient: Array, labels: list[str], setting: Setting
+) -> Effects:
+    """Report a smooth function of the parameters, by the delta method."""
+    pivot, entries = wald(value, covariance, gradient), tuple(map(Entry, labels))
+    error = np.where(np.isfinite(pivot.spread), pivot.spread, 0)
+    spread = covariance.transform(gradient)
+    return Effects(entries, value.copy(), 0 * value, error, spread, pivot, Axis(), setting)
 
 
 class CoefficientEstimator(EffectEstimator):
     """An estimator with ``coef_``, ``cov_`` and Wald tests."""
 
-    def _set_coefficients(self, coef: Array, covariance: Covariance, names: list[str]) -> None:
-        self._covariance = covariance
-        self.coef_, self.cov_, self.coef_names_ = coef, covariance.matrix, names
-
-    def _labels(self) -> list[str]:
-        return self.coef_names_
+    coef_: Array
+    coef_names_: list[str]
+    _covariance: Covariance
 
     def _combinations(self, v: Any) -> Array:
         """Return ``v`` with one row for each combination."""
@@ -82,13 +102,6 @@ class CoefficientEstimator(EffectEstimator):
         """
         return self.confidence_set(v).test(value)
 
-    def _statistic(self) -> float:
-        return self.wald_test().statistic if len(self.coef_) > 1 else self._result.statistic[0]
-
-    def _description(self) -> tuple[str, list[str]]:
-        """Return a title, and sentences on what was estimated."""
-        raise NotImplementedError
-
     def summary(self) -> Table:
         """Report each estimate with its interval, and in words what was estimated.
 
@@ -98,5 +111,4 @@ class CoefficientEstimator(EffectEstimator):
             One row for each entry of ``effect_``.
         """
         check_is_fitted(self)
-        rows = [{"term": name} | row for name, row in zip(self._labels(), self._effect_rows())]
-        return self._table(rows, *self._description())
+        return self.result_.table()

@@ -10,20 +10,26 @@ from sklearn.utils import Tags
 
 from skrand.data.covariates import as_table, numeric_matrix
 from skrand.data.experiment import Experiment
+from skrand.design.covariance import Covariance
 from skrand.design.design import generator
 from skrand.design.jackknife import jackknife
 from skrand.design.variance import covariance
-from skrand.equations.coefficients import CoefficientEstimator
+from skrand.equations.coefficients import (
+    CoefficientEstimator,
+    coefficient_attributes,
+    smooth_effects,
+)
 from skrand.equations.system import System, as_influence
 from skrand.inference.docstrings import documented
-from skrand.inference.estimator import check_choice, check_published
-from skrand.inference.intervals import Estimate, confidence_set, estimate
+from skrand.inference.estimator import Analysis
+from skrand.inference.options import check_choice, check_published
 from skrand.models.equations import checked_shape
-from skrand.numerics import Array
+from skrand.numerics import Array, Matrix
 from skrand.numerics.derivatives import partials
 from skrand.numerics.newton import NoSolutionError
 
 Function: TypeAlias = Callable[[Array, Any, Array, Array], ArrayLike]
+Data: TypeAlias = tuple[Array | None, Array, Array]  # X, y and z
 
 _JACKKNIFE_GROUPS = 200
 
@@ -34,26 +40,27 @@ class UserEquations(CoefficientEstimator):
     theta0: ArrayLike
     effect: Callable[[Array], ArrayLike] | None
     names: Sequence[str] | None
+    _shares: Array
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.string = False
         return tags
 
-    def _system(self, data: tuple[Any, Array, Array], weights: Array) -> System:
+    def _system(self, data: Data, weights: Array) -> System:
         raise NotImplementedError
 
     def _check_derivative(self, system: System, theta: Array) -> None:
         """Refuse an analytic derivative that is wrong, since the variance rests on it."""
         raise NotImplementedError
 
-    def _estimate(self, experiment: Experiment) -> Estimate:
+    def _analyse(self, experiment: Experiment) -> Analysis:
         design = experiment.design
         check_choice("variance", self.variance, ("auto", "neyman", "published", "jackknife"))
         if self.variance == "published":
             check_published(design)
         start, names = self._start(design.n_units)
-        weights = design.weights(design.arm, design.stratum)
+        weights = design.row_weights()
         weights = np.ones(design.n_units) if weights is None else weights
         system = self._system(
             _data(experiment.X, experiment.y, design.arm), weights / design.n_units
@@ -64,8 +71,8 @@ class UserEquations(CoefficientEstimator):
 
         few_draws = design.clustered or design.small.any()
         auto = "welch" if few_draws else "neyman"
-        self._method = auto if self.variance == "auto" else self.variance
-        if self._method == "jackknife":
+        method = auto if self.variance == "auto" else self.variance
+        if method == "jackknife":
             spread = jackknife(
                 design,
                 lambda kept: _solve(replace(system, weights=kept / design.n_units), theta),
@@ -77,18 +84,31 @@ class UserEquations(CoefficientEstimator):
             )
         else:
             values = -system.scores(theta) @ bread.T * system.weights[:, None]
-            spread = covariance(
-                design, as_influence(experiment, values), self._method, self.population
-            )
-        self._set_coefficients(theta, spread, names)
-        self._shares = design.sizes / design.n_units
-        self._vector = self.effect is None or np.ndim(self.effect(theta.copy())) > 0
-        self._gradient = np.eye(len(theta))
+            spread = covariance(design, as_influence(experiment, values), method, self.population)
+        return self._conclude(experiment, theta, spread, names, method)
+
+    def _conclude(
+        self,
+        experiment: Experiment,
+        theta: Array,
+        spread: Covariance,
+        names: list[str],
+        method: str,
+    ) -> Analysis:
+        value, gradient, labels, shape = self._effect(theta), np.eye(len(theta)), names, theta.shape
+        what = "the root of the equations over all units' potential outcomes"
         if self.effect is not None:
-            self._gradient = np.hstack(
-                [d.T for d in partials(lambda t: self._effect(t)[None], theta)]
+            what, shape = (
+                f"effect(theta) at {what}",
+                value.shape[: np.ndim(self.effect(theta.copy()))],
             )
-        return estimate(self._effect(theta), spread, self._gradient, self.confidence_level)
+            gradient = np.hstack([d.T for d in partials(lambda t: self._effect(t)[None], theta)])
+            labels = [f"effect{j}" for j in range(len(value))] if shape else ["effect"]
+        title, design = f"{type(self).__name__[0]}-estimate", experiment.design
+        setting = self._setting(experiment, title, [f"Estimated: {what}."], method, ())
+        attributes = coefficient_attributes(theta, spread, names)
+        attributes["_shares"] = design.sizes / design.n_units
+        return Analysis(smooth_effects(value, spread, gradient, labels, setting), shape, attributes)
 
     def _start(self, n_units: int) -> tuple[Array, list[str]]:
         start = np.atleast_1d(np.array(self.theta0, dtype=float))
@@ -108,33 +128,15 @@ class UserEquations(CoefficientEstimator):
         effect = theta.copy() if self.effect is None else self.effect(theta.copy())
         return np.asarray(effect, dtype=float).ravel()
 
-    def _labels(self) -> list[str]:
-        if self.effect is None:
-            return self.coef_names_
-        return [f"effect{j}" for j in range(len(self._gradient))] if self._vector else ["effect"]
-
-    def _statistic(self) -> float:
-        effects, spread = self._result.effect, self._covariance.transform(self._gradient)
-        if len(effects) == 1:
-            return self._result.statistic[0]
-        return (
-            confidence_set(effects, spread, len(effects), self.confidence_level).test(0).statistic
-        )
-
-    def _target(self, X: Any, outcomes: Array) -> Array:
+    def _target(self, X: Matrix, outcomes: Array) -> Array:
         n_units, n_arms = outcomes.shape
         X = None if X is None else np.tile(numeric_matrix(as_table(X)), (n_arms, 1))
         data = _data(X, outcomes.ravel(order="F"), np.arange(n_arms).repeat(n_units))
         system = self._system(data, self._shares.repeat(n_units) / n_units)
         return self._effect(_solve(system, self.coef_))
 
-    def _description(self) -> tuple[str, list[str]]:
-        root = "the root of the equations over all units' potential outcomes"
-        what = root if self.effect is None else f"effect(theta) at {root}"
-        return f"{type(self).__name__[0]}-estimate", [f"Estimated: {what}."]
 
-
-def _data(X: Any, y: Array, arm: Array) -> tuple[Any, Array, Array]:
+def _data(X: Matrix, y: Array, arm: Array) -> Data:
     """Return read-only views, so that a user's function cannot change the data."""
     views = [y.view(), arm.astype(np.intp)] + ([] if X is None else [numeric_matrix(X).view()])
     for view in views:
@@ -230,7 +232,7 @@ class ZEstimator(UserEquations):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def _system(self, data: tuple[Any, Array, Array], weights: Array) -> System:
+    def _system(self, data: Data, weights: Array) -> System:
         psi, jacobian, n = self.psi, self.jacobian, len(weights)
 
         def scores(theta: Array) -> Array:
@@ -325,7 +327,7 @@ class MEstimator(UserEquations):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def _system(self, data: tuple[Any, Array, Array], weights: Array) -> System:
+    def _system(self, data: Data, weights: Array) -> System:
         loss, gradient, n = self.loss, self.gradient, len(weights)
 
         def losses(theta: Array) -> Array:

@@ -78,6 +78,6 @@ class System:
         return solve
 
 
-def as_influence(experiment: Experiment, values: Array) -> Rows[Influence]:
+def as_influence(experiment: Experiment, values: Array) -> Rows[list[Influence]]:
     """Hand one row of influence for each unit to the design."""
-    return experiment.rows(values).map(lambda block: Influence(block, block.X.T))
+    return experiment.rows(values).map(lambda block: [Influence(block, block.X.T)])

@@ -1,7 +1,7 @@
 """IndividualEffects."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,24 +11,38 @@ from sklearn.utils.validation import check_is_fitted
 
 from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
-from skrand.design.design import generator
-from skrand.design.influence import MOST_LEVERAGE, Covariance, with_overfit
+from skrand.design.covariance import Covariance
+from skrand.design.influence import MOST_LEVERAGE, Influence, with_overfit
 from skrand.design.variance import LEVERAGE_POWER, covariance
-from skrand.equations.coefficients import CoefficientEstimator
-from skrand.equations.system import as_influence
+from skrand.equations.coefficients import (
+    CoefficientEstimator,
+    coefficient_attributes,
+    smooth_effects,
+)
 from skrand.individual.families import Discrete, EffectFamily, read_family
 from skrand.individual.modifiers import Modifiers
 from skrand.individual.pseudo import PseudoOutcomes, explained_bounds, fitted_influence
 from skrand.inference.docstrings import documented
-from skrand.inference.estimator import check_choice, check_published
-from skrand.inference.intervals import Estimate, WaldTest, estimate
+from skrand.inference.estimator import Analysis
+from skrand.inference.intervals import WaldTest, pointwise_limits
+from skrand.inference.options import check_choice, check_published
 from skrand.models.adapters import describe_model
-from skrand.models.diagnostics import check_sizes, fit_findings, saturation_findings
-from skrand.models.features import Features
-from skrand.models.outcomes import OutcomeModels, cross_fit, fit_outcome_models, number_of_folds
-from skrand.models.regressors import GLM
-from skrand.numerics import Array
+from skrand.models.adjustment import Adjustment, Plan, Predictor, fit_adjustment
+from skrand.models.diagnostics import saturation_findings
+from skrand.models.outcomes import OutcomeModels, Predictions
+from skrand.numerics import Array, Matrix
 from skrand.numerics.newton import NoSolutionError
+
+
+@dataclass(frozen=True)
+class WorkingModel:
+    """A fitted working model, in the solver's own parameters."""
+
+    family: EffectFamily
+    modifiers: Modifiers
+    theta: Array
+    covariance: Covariance
+    predictor: Predictor | None
 
 
 @documented
@@ -79,7 +93,7 @@ class IndividualEffects(CoefficientEstimator):
     True
     """
 
-    _vector = True
+    _working: WorkingModel
 
     def __init__(
         self,
@@ -108,36 +122,50 @@ class IndividualEffects(CoefficientEstimator):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def _estimate(self, experiment: Experiment) -> Estimate:
-        family = self._family = read_family(self.family, self.mean, self.gamma)
-        self._check_experiment(experiment)
-        self._modifiers, X = Modifiers.fit(experiment, family.linear)
-        self._notes += self._modifiers.encoder.notes
-        split, predictions, matrix = self._predict_outcomes(experiment)
-        pseudo = PseudoOutcomes.of(split, predictions)
+    def _analyse(self, experiment: Experiment) -> Analysis:
+        family = read_family(self.family, self.mean, self.gamma)
+        self._check_experiment(experiment, family)
+        modifiers, X = Modifiers.fit(experiment, family.linear)
+        adjustment = self._adjust(replace(experiment, screened=True))
+        pseudo = PseudoOutcomes.of(adjustment.experiment, adjustment.predictions())
         start = np.zeros(X.shape[1] + (not family.linear)) if self.theta0 is None else self.theta0
-        theta = self._theta = self._solve(X, pseudo.values, np.array(start, dtype=float).ravel())
-        spread = self._theta_covariance = self._covariance_of(theta, X, pseudo, split, matrix)
+        theta = _solve(family, X, pseudo.values, np.array(start, dtype=float).ravel())
+        auto = "hc3" if self.adjustment == "auto" else "welch"
+        method = auto if self.variance == "auto" else self.variance
+        spread = self._covariance_of(family, theta, X, pseudo, adjustment, method)
 
-        mapping = self._modifiers.to_columns(len(theta))
-        names = self._modifiers.names(len(theta))
-        self._set_coefficients(mapping @ theta, spread.transform(mapping), names)
+        mapping, names = modifiers.to_columns(len(theta)), modifiers.names(len(theta))
+        attributes = coefficient_attributes(mapping @ theta, spread.transform(mapping), names)
+        attributes["_working"] = WorkingModel(
+            family, modifiers, theta, spread, adjustment.predictor
+        )
+        estimand = self._estimand()
         if type(family) is EffectFamily:
-            self.r2_bounds_ = explained_bounds(experiment, X, X @ theta)
-        return estimate(mapping @ theta, spread, mapping, self.confidence_level)
+            low, high = attributes["r2_bounds_"] = explained_bounds(experiment, X, X @ theta)
+            estimand.append(
+                f"The covariates explain {low:.1%} to {high:.1%} of the effects' variance."
+            )
+        control, treated = experiment.labels().tolist()
+        title = f"Individual effects of arm {treated!r} against {control!r}"
+        title += f": {family.name} working model"
+        saturated = saturation_findings(spread.n_saturated, experiment)
+        findings = dict.fromkeys([*modifiers.findings, *adjustment.findings, *saturated])
+        setting = self._setting(experiment, title, estimand, method, findings)
+        effects = smooth_effects(mapping @ theta, spread, mapping, names, setting)
+        return Analysis(effects, (len(names),), attributes)
 
-    def _check_experiment(self, experiment: Experiment) -> None:
+    def _check_experiment(self, experiment: Experiment, family: EffectFamily) -> None:
         if len(experiment.arms) > 2:
             raise ValueError(
                 f"IndividualEffects compares two arms, but z has {listing(experiment.arms)}. Fit "
                 "it on the rows of the control and one other arm."
             )
-        if isinstance(self._family, Discrete) and not np.isin(experiment.y, (0, 1)).all():
+        if isinstance(family, Discrete) and not np.isin(experiment.y, (0, 1)).all():
             raise ValueError(
                 f"family={self.family!r} needs a binary outcome, but y has values other than 0 "
                 'and 1. Recode y, or use family="normal".'
             )
-        if self.theta0 is not None and self._family.linear:
+        if self.theta0 is not None and family.linear:
             raise ValueError("theta0= applies only with mean= or a family (v, u). Leave it out.")
         if isinstance(self.adjustment, str):
             check_choice("adjustment", self.adjustment, ("auto", None), " (nor is it a regressor)")
@@ -147,100 +175,58 @@ class IndividualEffects(CoefficientEstimator):
         if self.variance == "published":
             check_published(experiment.design)
 
-    def _predict_outcomes(self, experiment: Experiment) -> tuple[Experiment, Array, Any]:
-        """Return the experiment given any folds, the predictions, and the models' covariates."""
-        self._features: Features | None = None
+    def _adjust(self, experiment: Experiment) -> Adjustment:
         if self.adjustment is None:
-            return experiment, np.zeros((len(experiment.y), 2)), None
+            nothing = Predictions(np.zeros((experiment.design.n_units, 2)))
+            return Adjustment(experiment, nothing, experiment.rows())
         linear = self.adjustment == "auto"
-        features, X = Features.fit(
-            GLM() if linear else self.adjustment, experiment, self.random_state
-        )
-        self._features = features
-        self._fitted: Any
-        if linear:
-            rows = experiment.rows(X)
-            check_sizes(features, X, experiment, rows, interaction=True)
-            self._fitted = fit_outcome_models(features, X, experiment, rows=rows)
-            for message, category in fit_findings(self._fitted, features.names):
-                self._warn(message, category)
-            return experiment, self._fitted.predict(X), X
-        design = experiment.design
-        folds = design.folds(number_of_folds(True, features, design), generator(self.random_state))
-        self._fitted, predictions = cross_fit(features, X, experiment, folds, n_jobs=self.n_jobs)
-        return replace(experiment, design=design.within(folds)), predictions, X
-
-    def _solve(self, X: Array, effects: Array, start: Array) -> Array:
-        family = self._family
-        try:
-            theta = family.system(X, effects).solve(start)
-            if isinstance(family, Discrete) and np.abs(X @ theta).max() > 200:
-                raise NoSolutionError("the coefficients run to infinity")
-        except NoSolutionError as error:
-            way_out = 'Use fewer covariates, or family="normal"' if family.linear else "Try theta0="
-            raise ValueError(
-                f"The equations have no root ({error}): for some units, the pseudo-outcomes imply "
-                f"a mean effect outside the {family.name} family's range. {way_out}."
-            ) from error
-        return theta
+        plan = Plan(True, not linear, self.variance, self.random_state, self.n_jobs)
+        return fit_adjustment(None if linear else self.adjustment, experiment, plan)
 
     def _covariance_of(
-        self, theta: Array, X: Array, pseudo: PseudoOutcomes, experiment: Experiment, matrix: Any
+        self,
+        family: EffectFamily,
+        theta: Array,
+        X: Array,
+        pseudo: PseudoOutcomes,
+        adjustment: Adjustment,
+        method: str,
     ) -> Covariance:
-        family, design, n = self._family, experiment.design, len(X)
-        system = family.system(X, pseudo.values)
-        bread = system.bread(theta) / n
+        experiment, system = adjustment.experiment, family.system(X, pseudo.values)
+        bread = system.bread(theta) / len(X)
         pulls = family.directions(theta, X) @ bread.T  # of each pseudo-outcome on theta
-        auto = "hc3" if self.adjustment == "auto" else "welch"
-        method = self._method = auto if self.variance == "auto" else self.variance
         if method in LEVERAGE_POWER:
-            assert isinstance(self._fitted, OutcomeModels) and self._features is not None
-            rest, rows = None, experiment.rows(matrix)
+            assert isinstance(adjustment.outcomes, OutcomeModels)
+            rest = None
             if self.population == "super":
                 rest = -family.scores(theta, X, pseudo.predicted) @ bread.T
-            influence = fitted_influence(self._fitted, rows, pseudo, pulls, rest)
+            own = fitted_influence(adjustment.outcomes, adjustment.rows, pseudo, pulls, rest)
         else:
             values = -system.scores(theta) @ bread.T
             if method == "welch":
                 leverage = (pulls * family.mean_gradient(theta, X)).sum(axis=1)
                 values /= 1 - np.clip(leverage, 0, MOST_LEVERAGE)[:, None]
-            influence = as_influence(experiment, values)
-        if self.variance == "auto":
-            influence = with_overfit(influence, experiment.overfit)
-        spread = covariance(design, influence, method, self.population)
-        if method in LEVERAGE_POWER and self._features is not None:
-            names = self._features.names
-            for message, category in saturation_findings(
-                spread.n_saturated, experiment, rows, names
-            ):
-                self._warn(message, category)
-        return spread
+            own = experiment.rows(values).map(lambda block: Influence(block, block.X.T))
+        overfit = experiment.overfit if self.variance == "auto" else None
+        influence = own.map(lambda part: [with_overfit(part, overfit)])
+        return covariance(experiment.design, influence, method, self.population)
 
-    def _target(self, X: Any, outcomes: Array) -> Array:
-        effects, X = outcomes[:, 1] - outcomes[:, 0], self._matrix(X)
-        return self._modifiers.to_columns(len(self._theta)) @ self._solve(X, effects, self._theta)
+    def _target(self, X: Matrix, outcomes: Array) -> Array:
+        working, effects = self._working, outcomes[:, 1] - outcomes[:, 0]
+        theta = _solve(working.family, self._matrix(X), effects, working.theta)
+        return working.modifiers.to_columns(len(theta)) @ theta
 
-    def _description(self) -> tuple[str, list[str]]:
-        notes = [
-            "Estimated: the working model's best fit to the unit effects, right or wrong.",
-            "Adjustment: none."
-            if self.adjustment is None
-            else "Adjustment: a linear model in each arm."
-            if self.adjustment == "auto"
-            else f"Adjustment: {describe_model(self.adjustment)}, cross-fitted.",
-        ]
-        if hasattr(self, "r2_bounds_"):
-            low, high = self.r2_bounds_
-            notes.append(
-                f"The covariates explain {low:.1%} to {high:.1%} of the effects' variance."
-            )
-        control, treated = self.arms_.tolist()
-        title = f"Individual effects of arm {treated!r} against {control!r}"
-        return f"{title}: {self._family.name} working model", notes
+    def _estimand(self) -> list[str]:
+        if self.adjustment is None or self.adjustment == "auto":
+            adjustment = "none" if self.adjustment is None else "a linear model in each arm"
+        else:
+            adjustment = f"{describe_model(self.adjustment)}, cross-fitted"
+        estimated = "Estimated: the working model's best fit to the unit effects, right or wrong."
+        return [estimated, f"Adjustment: {adjustment}."]
 
     def _matrix(self, X: Any) -> Array:
         X = self._check_columns(X)
-        return self._modifiers.transform(X)
+        return self._working.modifiers.transform(X)
 
     def heterogeneity_test(self) -> WaldTest:
         """Test that every coefficient after the first is zero: the effect does not vary with X.
@@ -268,7 +254,7 @@ class IndividualEffects(CoefficientEstimator):
         effects : ndarray of shape (n_units,)
         """
         X = self._matrix(X)
-        return self._family.mean(self._theta, X)
+        return self._working.family.mean(self._working.theta, X)
 
     def predict_interval(self, X: Any) -> Array:
         """Return a pointwise interval for ``predict``; it does not bound a unit's own effect.
@@ -283,13 +269,13 @@ class IndividualEffects(CoefficientEstimator):
         limits : ndarray of shape (n_units, 2)
         """
         X = self._matrix(X)
-        family, theta = self._family, self._theta
+        family, theta = self._working.family, self._working.theta
         if family.linear:  # on the scale of v, so that the limits stay in the family's range
             center, gradient = X @ theta, X
         else:
             center, gradient = family.mean(theta, X), family.mean_gradient(theta, X)
-        result = estimate(center, self._theta_covariance, gradient, self.confidence_level)
-        return family.link_inverse(result.conf_int)
+        spread, level = self._working.covariance, self.result_.setting.level
+        return family.link_inverse(pointwise_limits(center, spread, gradient, level))
 
     @available_if(lambda self: self.family in ("ternary", "bernoulli"))
     def predict_proba(self, X: Any) -> Array:
@@ -309,8 +295,8 @@ class IndividualEffects(CoefficientEstimator):
             For effects of -1, 0 and 1 if ternary, and of 0 and 1 if Bernoulli.
         """
         X = self._matrix(X)
-        assert isinstance(self._family, Discrete)
-        return self._family.probabilities(X @ self._theta)
+        assert isinstance(self._working.family, Discrete)
+        return self._working.family.probabilities(X @ self._working.theta)
 
     @documented
     def score(
@@ -341,7 +327,22 @@ class IndividualEffects(CoefficientEstimator):
         """
         held_out = self._read_held_out(X, y, z, strata, clusters, sample_weight)
         matrix, predictions = self._matrix(X), np.zeros((len(held_out.y), 2))
-        if self._features is not None:
-            predictions = self._fitted.predict(self._features.transform(held_out.X))
+        working = self._working
+        if working.predictor is not None:
+            predictions = working.predictor.predict(held_out.X)
         effects = PseudoOutcomes.of(held_out, predictions).values
-        return -float(self._family.losses(self._theta, matrix, effects).mean())
+        return -float(working.family.losses(working.theta, matrix, effects).mean())
+
+
+def _solve(family: EffectFamily, X: Array, effects: Array, start: Array) -> Array:
+    try:
+        theta = family.system(X, effects).solve(start)
+        if isinstance(family, Discrete) and np.abs(X @ theta).max() > 200:
+            raise NoSolutionError("the coefficients run to infinity")
+    except NoSolutionError as error:
+        way_out = 'Use fewer covariates, or family="normal"' if family.linear else "Try theta0="
+        raise ValueError(
+            f"The equations have no root ({error}): for some units, the pseudo-outcomes imply "
+            f"a mean effect outside the {family.name} family's range. {way_out}."
+        ) from error
+    return theta

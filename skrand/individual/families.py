@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from skrand.equations.system import System
-from skrand.inference.estimator import check_choice
+from skrand.inference.options import check_choice
 from skrand.models.equations import checked_shape
 from skrand.numerics import Array
 from skrand.numerics.derivatives import partials

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.linalg import qr
@@ -11,7 +10,8 @@ from scipy.linalg import qr
 from skrand.data.columns import listing
 from skrand.data.covariates import Encoder, as_table
 from skrand.data.experiment import Experiment
-from skrand.numerics import Array
+from skrand.exceptions import Finding
+from skrand.numerics import Array, Matrix
 from skrand.numerics.linalg import whiten
 from skrand.numerics.rows import Block
 
@@ -22,13 +22,14 @@ class Modifiers:
 
     encoder: Encoder
     origin: Array
+    findings: tuple[Finding, ...]
     basis: Array | None = None
 
     @classmethod
     def fit(cls, experiment: Experiment, linear: bool) -> tuple[Modifiers, Array]:
         encoder, X = Encoder.fit(as_table(experiment.X), drop_first=True)
-        experiment.check_leaks(X, encoder.names)
-        self = cls(encoder, experiment.origin(X))
+        findings = (*map(Finding, encoder.notes), *experiment.screen(X, encoder.names))
+        self = cls(encoder, experiment.origin(X), findings)
         if not linear:
             return self, X
         if len(X) <= X.shape[1] + 1:
@@ -46,7 +47,7 @@ class Modifiers:
             )
         return self, columns.T @ self.basis
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: Matrix) -> Array:
         X = self.encoder.transform(X)
         return X if self.basis is None else Block.of(X).centred(self.origin).T @ self.basis
 

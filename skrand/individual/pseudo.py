@@ -24,7 +24,7 @@ class PseudoOutcomes:
     def of(cls, experiment: Experiment, predictions: Array) -> "PseudoOutcomes":
         design = experiment.design
         factors = (np.array([-1, 1]) * design.n_units / design.sizes)[design.arm]
-        weights = design.weights(design.arm, design.stratum)
+        weights = design.row_weights()
         residuals = experiment.y - np.where(design.arm, predictions[:, 1], predictions[:, 0])
         predicted = predictions[:, 1] - predictions[:, 0]
         return cls(predicted, residuals, factors if weights is None else factors * weights)
@@ -73,7 +73,7 @@ def explained_bounds(experiment: Experiment, X: Array, effects: Array) -> Array:
     opposite order, then in the same order.
     """
     design = experiment.design
-    weights = design.weights(design.arm, design.stratum)
+    weights = design.row_weights()
     weights = np.ones(len(X)) if weights is None else weights
     residuals, shares = [], []
     for index in design.members():

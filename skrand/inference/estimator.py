@@ -1,6 +1,9 @@
 """What every effect estimator shares: reading its input and reporting its result."""
 
-from collections.abc import Callable, Collection
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,26 +14,29 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skrand.data.columns import listing
 from skrand.data.covariates import as_table
 from skrand.data.experiment import Experiment
-from skrand.design.design import Design
-from skrand.exceptions import ValidityWarning, warn
+from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.docstrings import documented
-from skrand.inference.intervals import Estimate, check_level
-from skrand.inference.table import Table
-from skrand.numerics import Array
+from skrand.inference.effects import Effects, Setting
+from skrand.inference.intervals import check_level
+from skrand.inference.options import check_choice
+from skrand.numerics import Array, Matrix
 
 DESIGN_REQUEST = {"z": True, "strata": True, "clusters": True}
-_METHODS = {"welch": "Neyman", "neyman": "Neyman"}
+_NO_VARIANCE = Finding(
+    "The standard error is zero: the outcome does not vary within any arm, or the design fits it "
+    "exactly. The interval was widened to allow for variation that was not seen; "
+    "randomization_test gives an exact p-value.",
+    ValidityWarning,
+)
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any], reason: str = "") -> None:
-    if (type(value) is str or type(value) is bool) and value in choices:
-        return
-    if not any(
-        isinstance(value, type(choice) | np.generic) and value == choice for choice in choices
-    ):
-        raise ValueError(
-            f"{name}={value!r} is not supported{reason}. Use one of {listing(choices, 12)}."
-        )
+@dataclass(frozen=True)
+class Analysis:
+    """All that a fit finds, before an estimator stores it."""
+
+    effects: Effects
+    shape: tuple[int, ...]  # of ``effect_``
+    attributes: dict[str, object]  # the estimator's own
 
 
 class ExperimentEstimator(BaseEstimator):
@@ -50,38 +56,37 @@ class ExperimentEstimator(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "arms_")
 
-    def _forget(self) -> None:
-        """Drop earlier results, so that a failed fit leaves none behind."""
-        for name in [name for name in self.__dict__ if name[-1] == "_" and name[0] != "_"]:
-            del self.__dict__[name]
-
     def _read(self, X: Any, y: Any, z: Any, strata: Any, clusters: Any) -> Experiment:
         return Experiment.from_input(X, y, z, strata, clusters, self.control)
 
     def _remember(self, experiment: Experiment) -> None:
         """Record the columns and the arms; this marks the estimator as fitted."""
         X = experiment.X
-        if hasattr(X, "columns"):
-            self.n_features_in_ = len(X.columns)
-            if all(isinstance(name, str) for name in X.columns):
-                self.feature_names_in_ = np.array(list(X.columns), dtype=object)
-        elif X is not None and len(X.shape) == 2:
-            self.n_features_in_ = X.shape[1]
+        self._column_names = list(X.columns) if hasattr(X, "columns") else None
+        if self._column_names is not None:
+            self.n_features_in_ = len(self._column_names)
+            if all(isinstance(name, str) for name in self._column_names):
+                self.feature_names_in_ = np.array(self._column_names, dtype=object)
+        elif X is not None and (len(X.shape) == 2 or hasattr(X, "to_frame")):
+            self.n_features_in_ = X.shape[1] if len(X.shape) == 2 else 1
         self.arms_ = experiment.labels()
 
-    def _check_columns(self, X: Any) -> Any:
+    def _check_columns(self, X: Any) -> Matrix:
         """Return new rows as a table, if their columns are those of ``fit``."""
         check_is_fitted(self)
         X = as_table(X)
-        if hasattr(X, "columns") and hasattr(self, "feature_names_in_"):
-            # scikit-learn 1.6 does not see the names of a recent Polars frame.
-            if list(X.columns) != list(self.feature_names_in_):
+        if hasattr(X, "columns") and self._column_names is not None:
+            # scikit-learn sees only names that are all text, and 1.6 not those of a Polars frame.
+            if list(X.columns) != self._column_names:
                 raise ValueError(
                     "The feature names should match those that were passed during fit, in order: "
-                    f"{listing(self.feature_names_in_, 20)}. X has {listing(X.columns, 20)}."
+                    f"{listing(self._column_names, 20)}. X has {listing(X.columns, 20)}."
                 )
         elif len(X.shape) == 2:
-            validate_data(self, X, reset=False, skip_check_array=True)
+            # Only the number of columns can be compared.
+            named = hasattr(self, "feature_names_in_") or not hasattr(X, "columns")
+            shown = X if named else np.empty((1, X.shape[1]))
+            validate_data(self, shown, reset=False, skip_check_array=True)
         elif hasattr(X, "to_frame") and getattr(self, "n_features_in_", 1) != 1:
             raise ValueError(f"X is one column, but fit had {self.n_features_in_}.")
         return X
@@ -96,7 +101,7 @@ class ExperimentEstimator(BaseEstimator):
 
 
 class EffectEstimator(ExperimentEstimator):
-    """An estimator with ``effect_``, its interval and a summary."""
+    """An estimator with ``result_``. A subclass writes ``_analyse``, which stores nothing."""
 
     __metadata_request__score = DESIGN_REQUEST
 
@@ -105,8 +110,7 @@ class EffectEstimator(ExperimentEstimator):
     confidence_level: float
     random_state: Any
     n_jobs: int | None
-    _method: str  # the variance that was used
-    _vector = False  # whether one effect stays an array
+    result_: Effects
 
     @documented
     def fit(
@@ -122,82 +126,86 @@ class EffectEstimator(ExperimentEstimator):
         -------
         self : object
         """
-        self._forget()
-        return self._fit_experiment(self._read(X, y, z, strata, clusters))
-
-    def _fit_experiment(self, experiment: Experiment) -> Self:
-        self._forget()
-        check_level(self.confidence_level)
-        check_choice("population", self.population, ("finite", "super"))
-        self._notes: list[str] = []
-        result = self._estimate(experiment)
-        if not result.std_error.any():
-            self._warn(
-                "The standard error is zero: the outcome does not vary within any arm, or the "
-                "design fits it exactly. The interval means nothing; use randomization_test.",
-                ValidityWarning,
-            )
-        self._result, self._design = result, experiment.design.describe()
-        shown = result if self._vector else result.squeezed()
-        self.effect_, self.std_error_, self.conf_int_, self.p_value_, self.df_, _ = shown
-        self._remember(experiment)
+        forget(self)
+        experiment = self._read(X, y, z, strata, clusters)
+        store(self, analyse(self, experiment), experiment)
         return self
 
-    def _estimate(self, experiment: Experiment) -> Estimate:
-        """Fit, set the estimator's own attributes, and return one entry for each effect."""
+    def _analyse(self, experiment: Experiment) -> Analysis:
         raise NotImplementedError
 
-    def _labels(self) -> list[str]:
-        """Name each effect."""
-        raise NotImplementedError
-
-    def _statistic(self) -> float:
-        """Return the studentised statistic for no effect; Wald's if there are several effects."""
-        raise NotImplementedError
-
-    def _target(self, X: Any, outcomes: Array) -> Array:
-        """Return the true effects, given every unit's outcome in every arm."""
+    def _target(self, X: Matrix, outcomes: Array) -> Array:
         raise NotImplementedError
 
     def _batch(self, experiment: Experiment) -> Callable[[Array], Array] | None:
-        """Return a function from many assignments to their statistics, if there is a fast one."""
         return None
 
-    def _axis(self) -> dict[str, Any]:
-        """Describe the effect's scale, for a figure."""
-        return {"scale": "estimate", "null": 0.0, "log": False}
-
-    def _warn(self, message: str, category: Any) -> None:
-        """Warn now, and again in the summary."""
-        self._notes.append(f"Warning: {message}")
-        warn(message, category)
-
-    def _effect_rows(self) -> list[dict[str, Any]]:
-        result = self._result
-        names = "effect", "std_error", "lower", "upper", "p_value"
-        columns = result.effect, result.std_error, *result.conf_int.T, result.p_value
-        return [dict(zip(names, map(float, row))) for row in zip(*columns)]
-
-    def _table(self, rows: list[dict[str, Any]], title: str, notes: list[str]) -> Table:
-        low, high = self._result.df.min(), self._result.df.max()
-        df = f"{low:,.1f}" if high <= low + 0.05 else f"{low:,.1f} to {high:,.1f}"
-        quantile = "normal quantile" if np.isinf(low) else f"t quantile on {df} df"
-        method = _METHODS.get(self._method, self._method)
-        interval = f"Interval: {100 * self.confidence_level:g}%, {method} variance, {quantile}."
-        return Table._from_rows(rows, title, [*notes, *self._setting(), interval, *self._notes])
-
-    def _setting(self) -> list[str]:
-        target = (
-            "the units in the experiment (finite population)"
-            if self.population == "finite"
-            else "the population that the units were sampled from (super-population)"
+    def _setting(
+        self,
+        experiment: Experiment,
+        title: str,
+        estimand: Iterable[str],
+        method: str,
+        findings: Iterable[Finding],
+    ) -> Setting:
+        design = experiment.design
+        return Setting(
+            title,
+            tuple(estimand),
+            design.describe(),
+            self.population,
+            method,
+            self.confidence_level,
+            design.n_units,
+            tuple(findings),
         )
-        return [f"Design: {self._design}.", f"Target: {target}."]
 
 
-def check_published(design: Design) -> None:
-    if not design.two_arm_complete:
-        raise ValueError(
-            'variance="published" is not supported with strata, clusters or more than two arms: '
-            'the paper gives it for two arms under complete randomization. Use "neyman".'
-        )
+def forget(estimator: ExperimentEstimator) -> None:
+    """Drop earlier results, so that a failed fit leaves none behind."""
+    state = estimator.__dict__
+    for name in [name for name in state if name[-1] == "_" and name[0] != "_"]:
+        del state[name]
+
+
+def analyse(estimator: EffectEstimator, experiment: Experiment) -> Analysis:
+    """Run an estimator on an experiment, without changing either."""
+    check_level(estimator.confidence_level)
+    check_choice("population", estimator.population, ("finite", "super"))
+    analysis = estimator._analyse(experiment)
+    effects = analysis.effects
+    findings = (*experiment.findings, *effects.setting.findings)
+    findings += () if effects.error.all() else (_NO_VARIANCE,)
+    if findings == effects.setting.findings:
+        return analysis
+    setting = effects.setting._replace(findings=tuple(dict.fromkeys(findings)))
+    return replace(analysis, effects=replace(effects, setting=setting))
+
+
+def store(estimator: EffectEstimator, analysis: Analysis, experiment: Experiment) -> None:
+    """Give the warnings, then set the results, all at once."""
+    result, shape = analysis.effects, analysis.shape
+    for finding in result.setting.findings:
+        if finding not in experiment.announced:
+            finding.announce()
+    views = {
+        f"{name}_": getattr(result, name).reshape(shape).copy()
+        if shape
+        else getattr(result, name).item()
+        for name in ("effect", "std_error", "p_value", "df")
+    }
+    conf_int = result.conf_int.reshape((*shape, 2)).copy()
+    estimator.__dict__.update(analysis.attributes, **views, conf_int_=conf_int, result_=result)
+    estimator._remember(experiment)
+
+
+def true_effects(fitted: EffectEstimator, X: Matrix, outcomes: Array) -> Array:
+    """Return what an estimator aims at, given every unit's outcome in every arm."""
+    return fitted._target(X, outcomes)
+
+
+def batched_statistics(
+    fitted: EffectEstimator, experiment: Experiment
+) -> Callable[[Array], Array] | None:
+    """Return a function from many assignments to their statistics, if there is a fast one."""
+    return fitted._batch(experiment)

@@ -5,33 +5,26 @@ from __future__ import annotations
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from skrand.design.influence import Covariance
-from skrand.numerics import Array
+from skrand.design.covariance import Covariance
+from skrand.numerics import Array, Factor
 from skrand.numerics.linalg import inverse_root
 
 
 class Estimate(NamedTuple):
     """An estimate with its standard error, interval, two-sided p-value and degrees of freedom."""
 
-    effect: Any
-    std_error: Any
+    effect: Factor
+    std_error: Factor
     conf_int: Array
-    p_value: Any
-    df: Any
-    statistic: Any  # studentised, on the scale of inference
-
-    def squeezed(self) -> Estimate:
-        """Return floats in place of arrays of one entry."""
-        if len(self.effect) != 1:
-            return self
-        parts: list[Any] = [part[0] if part.ndim == 2 else float(part[0]) for part in self]
-        return Estimate(*parts)
+    p_value: Factor
+    df: Factor
+    statistic: Factor  # studentised, on the scale of inference
 
 
 class WaldTest(NamedTuple):
@@ -56,10 +49,63 @@ def studentise(distance: Array, std_error: Array) -> Array:
         return np.where(distance == 0, 0.0, distance / std_error)
 
 
-def estimate(
-    value: Array, covariance: Covariance, gradient: Array, level: float, null: Any = 0.0
-) -> Estimate:
-    """Form intervals for ``value`` by the delta method, one for each row of ``gradient``."""
+def quantile(df: Factor, alpha: Factor) -> Array:
+    """Return the two-sided critical value of Student's t."""
+    # Older SciPy gives NaN for infinite degrees of freedom.
+    return -special.stdtrit(np.minimum(df, 1e15), alpha / 2)
+
+
+def two_sided(df: Factor, t: Array) -> Array:
+    return 2 * special.stdtr(np.minimum(df, 1e15), -np.abs(t))
+
+
+class Pivot(Protocol):
+    """Nested intervals for some estimates, one for each critical value."""
+
+    @property
+    def df(self) -> Array: ...
+
+    def limits(self, critical: Array) -> Array:
+        """Return the (estimates, 2) limits."""
+
+    def evidence(self) -> Array:
+        """Return the critical value at which each interval reaches no effect, with its sign."""
+
+
+@dataclass(frozen=True)
+class Wald:
+    """Limits at q spreads from the value; one moves out by a further |lean| (2 q^2 + 1)."""
+
+    value: Array
+    null: Factor
+    spread: Array
+    df: Array
+    lean: Array | None = None  # positive where it moves the upper limit
+    bound: Factor | None = None  # on the size of any possible effect
+
+    def limits(self, critical: Array) -> Array:
+        margin = critical * self.spread
+        limits = np.array([self.value - margin, self.value + margin])
+        if self.lean is not None:
+            extra = self.lean * (2 * critical**2 + 1)
+            limits += np.minimum(extra, 0), np.maximum(extra, 0)
+        if self.bound is not None:
+            bound = np.maximum(self.bound, np.abs(self.value))
+            limits = limits.clip(-bound, bound)
+        return limits.T
+
+    def evidence(self) -> Array:
+        distance = self.value - self.null
+        if self.lean is None:
+            return distance / self.spread
+        lean = np.abs(self.lean) * (self.lean * distance < 0)
+        rest = np.maximum(np.abs(distance) - lean, 0)
+        root = 2 * rest / (self.spread + np.sqrt(self.spread**2 + 8 * lean * rest))
+        return np.copysign(root, distance)
+
+
+def errors(value: Array, covariance: Covariance, gradient: Array) -> tuple[Array, Array]:
+    """Return the delta method's standard errors and their degrees of freedom."""
     variance, df = covariance.along(gradient)
     std_error = np.sqrt(variance)
     if not math.isfinite((value + std_error).sum()):
@@ -67,12 +113,19 @@ def estimate(
             "The estimate or its variance is not finite. Rescale very large outcomes, and check "
             "that the model's predictions and any function of them are finite."
         )
-    statistic = studentise(value - null, std_error)
-    finite_df = np.minimum(df, 1e15)  # older SciPy gives NaN for infinite degrees of freedom
-    margin = special.stdtrit(finite_df, (1 + level) / 2) * std_error
-    p_value = 2 * special.stdtr(finite_df, -np.abs(statistic))
-    bounds = np.array([value - margin, value + margin]).T
-    return Estimate(value, std_error, bounds, p_value, df, statistic)
+    return std_error, df
+
+
+def wald(value: Array, covariance: Covariance, gradient: Array) -> Wald:
+    """Return plain intervals. A variance of zero is no evidence, so its interval is unbounded."""
+    std_error, df = errors(value, covariance, gradient)
+    return Wald(value, 0.0, np.where(std_error > 1e-14 * np.abs(value), std_error, np.inf), df)
+
+
+def pointwise_limits(value: Array, covariance: Covariance, gradient: Array, level: float) -> Array:
+    """Return limits for predictions, some of which a model may fix exactly."""
+    std_error, df = errors(value, covariance, gradient)
+    return Wald(value, 0.0, std_error, df).limits(quantile(df, 1 - level))
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,14 @@ import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from skrand.numerics import Array
+
+Cell: TypeAlias = str | float | None
+Row: TypeAlias = dict[str, Cell]
 
 _PERCENTAGES = {"variance_removed", "sample_size_gain", "coverage", "power"}
 _ESTIMATES = {"mean", "effect", "lower", "upper"}
@@ -58,11 +61,6 @@ class Table:
         self._data = {name: list(values) for name, values in columns.items()}
         self.title, self.notes, self.attrs = title, tuple(notes), attrs
 
-    @classmethod
-    def _from_rows(cls, rows: Sequence[Mapping[str, Any]], *args: Any, **attrs: Any) -> Any:
-        names = dict.fromkeys(name for row in rows for name in row)
-        return cls({name: [row.get(name) for row in rows] for name in names}, *args, **attrs)
-
     @property
     def columns(self) -> list[str]:
         return list(self._data)
@@ -94,13 +92,12 @@ class Table:
 
     def _cells(self) -> list[list[str]]:
         """Return the header and the rows as text."""
-        errors = self._data.get("std_error", [None] * len(self))
-        default = next((error for error in errors if error), None)
-        rows = [[name.replace("_", " ") for name in self._shown()]]
-        for i in range(min(len(self), _MOST_ROWS)):
-            error = errors[i] or default
-            rows.append([self._cell(name, i, error) for name in self._shown()])
-        return rows
+        errors, error = self._data.get("std_error", [None] * len(self)), None
+        shown, rows = self._shown(), []
+        for i in reversed(range(min(len(self), _MOST_ROWS))):
+            error = errors[i] or error  # a control's row stands just above its effects
+            rows.append([self._cell(name, i, error) for name in shown])
+        return [[name.replace("_", " ") for name in shown], *reversed(rows)]
 
     def _shown(self) -> list[str]:
         return [name for name in self._data if not name.endswith("_mcse")]
@@ -152,7 +149,16 @@ class Table:
         )
 
 
-def _format(name: str, value: Any, std_error: float | None) -> str:
+def columns_of(rows: Sequence[Row]) -> dict[str, list[Cell]]:
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: [row.get(name) for row in rows] for name in names}
+
+
+def from_rows(rows: Sequence[Row], title: str, notes: Iterable[str] = (), **attrs: object) -> Table:
+    return Table(columns_of(rows), title, notes, **attrs)
+
+
+def _format(name: str, value: object, std_error: float | None) -> str:
     if value is None:
         return ""
     if not isinstance(value, numbers.Real):
@@ -168,4 +174,6 @@ def _format(name: str, value: Any, std_error: float | None) -> str:
     size = abs(std_error or number)
     if not (1e-7 < size < 1e12 and abs(number) < 1e15):
         return f"{number:z.3g}"
+    if name == "mean" and number:  # a ratio's error says nothing of the size of a rate
+        size = min(size, 10 * max(abs(number), 1e-8))
     return f"{number:z,.{max(2 - math.floor(math.log10(size)), 0)}f}"

@@ -1,31 +1,22 @@
 """Recognise other people's models, and write the parametric ones as equations."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from sklearn import linear_model
-from sklearn.base import clone, is_classifier
-from sklearn.compose import ColumnTransformer
+from sklearn.base import is_classifier
 from sklearn.dummy import DummyRegressor
-from sklearn.pipeline import FeatureUnion, Pipeline
+from sklearn.pipeline import Pipeline
 
 from skrand.models.equations import Equations, FunctionEquations, IndexEquations, checked_shape
 from skrand.models.families import Binomial, Family, Poisson, Tweedie
 from skrand.models.regressors import GLM, BlockRegressor
-from skrand.numerics import Array
+from skrand.numerics import Array, Factor, Matrix
 
-_UNSUPERVISED = (
-    "sklearn.preprocessing",
-    "sklearn.impute",
-    "sklearn.decomposition",
-    "sklearn.cluster",
-    "sklearn.feature_extraction",
-    "sklearn.kernel_approximation",
-    "sklearn.random_projection",
-)
+Model: TypeAlias = Any  # a user's regressor, classifier or Pipeline
 
 
-def check_model(model: Any) -> None:
+def check_model(model: Model) -> None:
     """Refuse what cannot predict a mean outcome."""
     if isinstance(model, type):
         raise TypeError(f"The model is a class. Pass an instance: {model.__name__}().")
@@ -40,7 +31,7 @@ def check_model(model: Any) -> None:
         )
 
 
-def describe_model(model: Any) -> str:
+def describe_model(model: Model) -> str:
     """Name a model on one line."""
     if isinstance(model, Pipeline):
         return " > ".join(describe_model(step) for _, step in model.steps if step is not None)
@@ -50,56 +41,24 @@ def describe_model(model: Any) -> str:
     return text if len(text) <= 70 else f"{type(model).__name__}(...)"
 
 
-def predicts_classes(model: Any) -> bool:
+def predicts_classes(model: Model) -> bool:
     if isinstance(model, BlockRegressor):
         return False
     return is_classifier(model) if hasattr(model, "__sklearn_tags__") else False
 
 
-def unseeded(model: Any) -> list[str]:
-    """Name the ``random_state`` parameters, at any depth, that are None."""
-    parameters = model.get_params().items()
-    return [name for name, value in parameters if name.endswith("random_state") and value is None]
-
-
-def seeded(model: Any, rng: np.random.Generator) -> Any:
-    """Return a clone in which every unset ``random_state`` has a seed."""
-    model = clone(model)
-    return model.set_params(**{name: int(rng.integers(2**31 - 1)) for name in unseeded(model)})
-
-
-def ignores_outcome(step: Any) -> bool:
-    """Tell whether a transformer is known not to look at y."""
-    if step is None or isinstance(step, str):
-        return True
-    if isinstance(step, Pipeline | FeatureUnion | ColumnTransformer):
-        return all(map(ignores_outcome, inner_steps(step)))
-    name = type(step).__name__
-    known = type(step).__module__.startswith(_UNSUPERVISED) and name != "TargetEncoder"
-    return known or name == "VarianceThreshold"
-
-
-def inner_steps(step: Any) -> list[Any]:
-    """Return the transformers directly inside a composite one; the fitted ones if it has any."""
-    if isinstance(step, ColumnTransformer):
-        named = getattr(step, "transformers_", [*step.transformers, ("", step.remainder)])
-    else:
-        named = getattr(step, "transformer_list", getattr(step, "steps", []))
-    return [entry[1] for entry in named]
-
-
-def holds_pipeline(model: Any) -> bool:
+def holds_pipeline(model: Model) -> bool:
     """Tell whether a model is, or wraps, a Pipeline, and so prepares its own columns."""
     if isinstance(model, BlockRegressor):
         return False
     return any(isinstance(part, Pipeline) for part in (model, *model.get_params().values()))
 
 
-def is_native(model: Any) -> bool:
+def is_native(model: Model) -> bool:
     return isinstance(model, BlockRegressor) and type(model).fit is BlockRegressor.fit
 
 
-def is_parametric(model: Any) -> bool:
+def is_parametric(model: Model) -> bool:
     """Tell whether ``equations_of`` can describe the model once it is fitted."""
     return (
         is_native(model)
@@ -109,7 +68,7 @@ def is_parametric(model: Any) -> bool:
     )
 
 
-def _describe(model: Any) -> tuple[Family, float] | None:
+def _describe(model: Model) -> tuple[Family, float] | None:
     """Return a scikit-learn GLM's family and ridge weight. Subclasses may solve anything."""
     kind = type(model)
     if getattr(model, "positive", False):
@@ -143,27 +102,35 @@ class _IdentityTweedie(Family):
     def __init__(self, power: float) -> None:
         self.power = power
 
-    def score(self, mean: Array) -> Any:
+    def score(self, mean: Array) -> Factor:
         return mean**-self.power
 
-    def score_slope(self, mean: Array) -> Any:
+    def score_slope(self, mean: Array) -> Factor:
         return -self.power * mean ** (-self.power - 1) if self.power else 0.0
 
 
-def is_unpenalised(model: Any) -> bool:
+def is_unpenalised(model: Model) -> bool:
     described = _describe(model)
     return is_native(model) or (described is not None and not described[1])
 
 
-def native_twin(model: Any) -> GLM | None:
-    """Return the GLM with the same likelihood as a binomial or Poisson scikit-learn model."""
+def ridge_weight(model: Model, n_units: int) -> float:
+    """Return roughly how much a model's ridge adds to a column's sum of squares."""
+    family, ridge = _describe(model) or (Family(), 0.0)
+    if type(family) is Family:
+        return ridge
+    return ridge * (4 if type(family) is Binomial else n_units)
+
+
+def native_twin(model: Model) -> GLM | None:
+    """Return the GLM with the mean function of a scikit-learn GLM, if there is one."""
     described = _describe(model)
-    if described is not None and type(described[0]) in (Binomial, Poisson):
-        return GLM(described[0].name)
-    return None
+    if described is None or type(described[0]) is _IdentityTweedie:
+        return None
+    return GLM("poisson" if isinstance(described[0], Tweedie) else described[0].name)
 
 
-def equations_of(model: Any, origin: Array, total_weight: float) -> Equations:
+def equations_of(model: Model, origin: Array, total_weight: float) -> Equations:
     """Describe a fitted parametric model."""
     if isinstance(model, BlockRegressor):
         return model._equations
@@ -199,7 +166,7 @@ def equations_of(model: Any, origin: Array, total_weight: float) -> Equations:
     return IndexEquations(family, origin, coef, basis, penalty)
 
 
-def predict_mean(model: Any, X: Any) -> Array:
+def predict_mean(model: Model, X: Matrix) -> Array:
     """Predict the mean outcome; for a classifier, from its probabilities."""
     if is_native(model) and isinstance(X, np.ndarray):
         mean = model._predict_matrix(X)

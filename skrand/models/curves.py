@@ -12,13 +12,13 @@ from skrand.models.equations import (
     FunctionEquations,
     IndexEquations,
     Local,
-    cross_product,
 )
 from skrand.models.families import Family, Poisson
-from skrand.models.likelihood import fit_glm
-from skrand.numerics import Array
+from skrand.models.likelihood import Products, fit_glm
+from skrand.numerics import Array, Factor
 from skrand.numerics.newton import NoSolutionError, Point, newton
-from skrand.numerics.rows import Block, Rows, Span
+from skrand.numerics.rows import Block, Rows
+from skrand.numerics.sums import cross_product
 
 
 @dataclass
@@ -42,7 +42,7 @@ class CurveEquations(Equations):
             self.glm.stabilized,
         )
 
-    def _curve(self, theta: Array, block: Block) -> tuple[Array, Array, Array]:
+    def _curve(self, theta: Array, block: Block) -> tuple[Array, Array, Factor]:
         columns = block.centred(self.glm.origin)
         return columns, *self.glm.family.curve(theta[1:] @ columns)
 
@@ -91,15 +91,16 @@ def fit_curve(
     fit_intercept: bool,
     shrinkage: float,
     theta0: Array | None,
+    sums: Products | None,
 ) -> CurveEquations:
     """Fit an exponential or logistic mean, starting from the GLM with the same curve."""
     rows = rows.kept()
-    span = rows.sum(lambda block: Span(block.y.min(), block.y.max()))
-    shift, shifted = 0.0, rows
+    sums = sums or rows.sum(partial(Products.of, origin))
+    span, shift, shifted = sums.span, 0.0, rows
     if isinstance(family, Poisson) and span.low < 0:
-        shift = span.low if fit_intercept else 0.0
+        shift = float(span.low) if fit_intercept else 0.0
         shifted = rows.map(lambda block: block.replace(y=np.maximum(block.y - shift, 0)))
-    glm = fit_glm(shifted, family, origin)
+    glm = fit_glm(shifted, family, origin, sums if shifted is rows else None)
     assert glm.basis is not None
     target = np.append(shift, glm.coef)
     basis: Array = np.zeros(np.add(glm.basis.shape, 1))

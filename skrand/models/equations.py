@@ -8,25 +8,26 @@ import numpy as np
 
 from skrand.design.influence import MOST_LEVERAGE, Hat
 from skrand.models.families import Family
-from skrand.numerics import Array
+from skrand.numerics import Array, Factor
 from skrand.numerics.derivatives import partials
 from skrand.numerics.linalg import inverse_root, whiten
 from skrand.numerics.rows import Block, Rows
+from skrand.numerics.sums import cross_product
 
 
 class Local(NamedTuple):
     """Predictions for a block. Their gradient is slope * columns, and a_i is score * columns."""
 
     mean: Array
-    columns: Any = None  # (parameters, units)
-    slope: Any = 1.0
-    score: Any = 1.0
+    columns: Array  # (parameters, units)
+    slope: Factor = 1.0
+    score: Factor = 1.0
     indirect: tuple[Array, Array] | None = None  # factors of any further part of a_i
 
-    def gradient_sum(self, weights: Any = None) -> Array:
+    def gradient_sum(self, weights: Factor | None = None) -> Array:
         factor = self.slope if weights is None else self.slope * weights
         if not isinstance(factor, np.ndarray):
-            factor = np.full(len(self.mean), factor)
+            factor = np.full(self.columns.shape[1], factor)
         return self.columns.dot(factor)
 
     def hat(self, root: Array, block: Block) -> Hat:
@@ -39,14 +40,6 @@ class Local(NamedTuple):
         direct = np.maximum(hat.leverage(), 1e-300)
         whole = np.maximum(np.einsum("ij,ij->j", basis, response) * hat.score, direct)
         return Hat(basis, np.minimum(whole, MOST_LEVERAGE) / direct, hat.score, response)
-
-
-def cross_product(columns: Array, weights: Any) -> Array:
-    """Return the weighted sum of the units' outer products."""
-    # dot releases the interpreter's lock; @ holds it when the result is small.
-    if not isinstance(weights, np.ndarray):
-        return columns.dot(columns.T) * weights
-    return (columns * weights).dot(columns.T)
 
 
 class Equations:
@@ -93,7 +86,10 @@ class Equations:
 
 @dataclass
 class IndexEquations(Equations):
-    """A generalised linear model, with coefficients on [1, X - origin]."""
+    """A generalised linear model, with coefficients on [1, X - origin].
+
+    A linear fit to several outcomes has a row of coefficients for each.
+    """
 
     family: Family
     origin: Array
@@ -121,7 +117,7 @@ class IndexEquations(Equations):
     def raw_coef(self) -> Array:
         """Return the intercept and slopes on the columns as given."""
         coef = self.coef.copy()
-        coef[0] -= coef[1:].dot(self.origin)
+        coef[..., 0] -= coef[..., 1:].dot(self.origin)
         return coef
 
 

@@ -1,12 +1,11 @@
 """Exponential families, as functions of the linear predictor."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import logit
 
-from skrand.numerics import Array
+from skrand.numerics import Array, Factor
 
 # Keeps an extrapolated mean and its square finite, so that it can be reported.
 _LARGEST_EXPONENT = 150.0
@@ -21,19 +20,19 @@ class Family:
     def link(self, mean: float) -> float:
         return mean
 
-    def curve(self, eta: Array) -> tuple[Array, Any]:
+    def curve(self, eta: Array) -> tuple[Array, Factor]:
         """Return the mean and its slope."""
         return eta, 1.0
 
-    def bend(self, mean: Array) -> Any:
+    def bend(self, mean: Array) -> Factor:
         """Return the mean's second derivative over its first."""
         return 0.0
 
-    def score(self, mean: Array) -> Any:
+    def score(self, mean: Array) -> Factor:
         """Return slope / variance, the factor on a residual in the score; 1 if canonical."""
         return 1.0
 
-    def score_slope(self, mean: Array) -> Any:
+    def score_slope(self, mean: Array) -> Factor:
         """Return the derivative of ``score`` in the linear predictor."""
         return 0.0
 
@@ -57,12 +56,12 @@ class Binomial(Family):
     def link(self, mean: float) -> float:
         return logit(mean)
 
-    def curve(self, eta: Array) -> tuple[Array, Any]:
+    def curve(self, eta: Array) -> tuple[Array, Factor]:
         odds_against = np.exp(np.minimum(-eta, _LARGEST_EXPONENT))
         mean = 1 / (1 + odds_against)
         return mean, odds_against * mean * mean
 
-    def bend(self, mean: Array) -> Any:
+    def bend(self, mean: Array) -> Factor:
         return 1 - 2 * mean
 
     def cumulant(self, eta: Array, mean: Array) -> Array:
@@ -76,11 +75,11 @@ class Poisson(Family):
     def link(self, mean: float) -> float:
         return np.log(mean)
 
-    def curve(self, eta: Array) -> tuple[Array, Any]:
+    def curve(self, eta: Array) -> tuple[Array, Factor]:
         mean = np.exp(np.minimum(eta, _LARGEST_EXPONENT))
         return mean, mean
 
-    def bend(self, mean: Array) -> Any:
+    def bend(self, mean: Array) -> Factor:
         return 1.0
 
     def cumulant(self, eta: Array, mean: Array) -> Array:
@@ -94,10 +93,10 @@ class NegativeBinomial(Poisson):
     dispersion: float = 0.0
     name = "negative binomial"
 
-    def score(self, mean: Array) -> Any:
+    def score(self, mean: Array) -> Factor:
         return 1 / (1 + self.dispersion * mean)
 
-    def score_slope(self, mean: Array) -> Any:
+    def score_slope(self, mean: Array) -> Factor:
         return -self.dispersion * mean * self.score(mean) ** 2
 
 
@@ -108,8 +107,8 @@ class Tweedie(Poisson):
     power: float
     name = "tweedie"
 
-    def score(self, mean: Array) -> Any:
+    def score(self, mean: Array) -> Factor:
         return mean ** (1 - self.power)
 
-    def score_slope(self, mean: Array) -> Any:
+    def score_slope(self, mean: Array) -> Factor:
         return (1 - self.power) * self.score(mean)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -10,110 +11,158 @@ import numpy as np
 from scipy import sparse
 from sklearn.pipeline import Pipeline
 
+from skrand.data.checks import imbalance_findings
 from skrand.data.columns import is_dask
-from skrand.data.covariates import (
-    MAX_COLUMNS,
-    Encoder,
-    as_table,
-    column_names,
-    numeric_matrix,
-    numeric_part,
-)
+from skrand.data.covariates import MAX_COLUMNS, Encoder, as_table, column_names, numeric_matrix
 from skrand.data.experiment import Experiment
+from skrand.design.balance import beyond_chance
 from skrand.design.design import generator
+from skrand.exceptions import Finding
 from skrand.models.adapters import (
+    Model,
     check_model,
     holds_pipeline,
-    ignores_outcome,
     is_native,
     is_parametric,
-    seeded,
+    is_unpenalised,
 )
-from skrand.numerics import Array
+from skrand.models.regressors import NonlinearLeastSquares
+from skrand.models.steps import flat_steps, ignores_outcome, seeded
+from skrand.models.survey import Survey
+from skrand.numerics import Array, Matrix
 
 
-@dataclass
+@dataclass(frozen=True)
 class Features:
     """The part of a model that ignores outcomes, fitted; and the rest of it, unfitted.
 
     Covariates are fixed, so nothing is lost by fitting the first part on every arm and fold.
     """
 
-    model: Any
+    model: Model
     parametric: bool
+    names: list[str] = field(default_factory=list)
     encoder: Encoder | None = None
     head: Pipeline | None = None
     last_name: str = ""
-    names: list[str] = field(default_factory=list)
+    repairs: tuple[Callable[[Array], Array], ...] = ()
 
-    @classmethod
-    def fit(
-        cls, model: Any, experiment: Experiment, random_state: Any, encode: bool = False
-    ) -> tuple[Features, Any]:
-        """Return the features and their matrix. ``encode`` also encodes for a Pipeline."""
-        check_model(model)
-        X = experiment.X
-        if is_dask(X):
-            if not is_native(model):
-                raise ValueError(
-                    f"On Dask the model must be a GLM or NonlinearLeastSquares; {model!r} is not "
-                    "supported. Call compute() on the inputs if they fit in memory."
-                )
-            names = column_names(X)
-            return cls(model, True, Encoder(names), names=names), X
-        X = as_table(X)
-        if not is_native(model):
-            model = seeded(model, generator(random_state))
-        self = cls(model, is_parametric(model))
-        if encode or not holds_pipeline(model):
-            self.encoder, X = Encoder.fit(X)
-            self.names = self.encoder.names
-            experiment.check_leaks(X, self.names)
-        else:
-            experiment.check_leaks(*numeric_part(X)[::-1])
-        return self, self._split_pipeline(X) if isinstance(model, Pipeline) else X
-
-    def _split_pipeline(self, X: Any) -> Any:
-        *steps, (self.last_name, last) = _flat_steps(self.model)
-        if not all(ignores_outcome(step) for _, step in steps):
-            self.model = Pipeline([*steps, (self.last_name, last)])
-            return X
-        self.model = last
-        if steps:
-            self.head = Pipeline(steps)
-            X = self.head.fit_transform(X)
-        self.parametric = is_parametric(last) and X.shape[-1] <= MAX_COLUMNS
-        if self.parametric:
-            self.names = column_names(X)
-            return numeric_matrix(X)
-        return X
-
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Matrix) -> Matrix:
         if self.encoder is not None:
             X = self.encoder.transform(X)
         if self.head is not None:
             X = self.head.transform(X)
-        return numeric_matrix(X) if self.parametric and self.last_name else X
+        if self.parametric and self.last_name:
+            X = numeric_matrix(X)
+        for repair in self.repairs:
+            X = repair(X)
+        return X
 
-    def whole(self, fitted: Any) -> Any:
+    def whole(self, fitted: Model) -> Model:
         """Put a fitted model back behind the steps that were split off."""
-        if not self.last_name or isinstance(self.model, Pipeline):
+        if not self.last_name:
             return fitted
         return Pipeline([*([] if self.head is None else self.head.steps), (self.last_name, fitted)])
 
-    @property
-    def notes(self) -> list[str]:
-        return [] if self.encoder is None else self.encoder.notes
+
+@dataclass(frozen=True)
+class Prepared:
+    """The features, their values for the experiment's rows, and what was noticed on the way."""
+
+    features: Features
+    X: Matrix
+    findings: tuple[Finding, ...] = ()
+    survey: Survey | None = None  # for a parametric model
+    saw_outcome: bool = False  # whether another outcome might have got other values
 
 
-def _flat_steps(pipeline: Pipeline) -> list[tuple[str, Any]]:
-    *steps, (name, last) = pipeline.steps
-    if isinstance(last, Pipeline):
-        return steps + [(f"{name}-{inner}", step) for inner, step in _flat_steps(last)]
-    return list(pipeline.steps)
+def prepare(
+    model: Model,
+    experiment: Experiment,
+    random_state: Any,
+    interaction: bool = True,
+    cross_fitted: bool = False,
+    encode: bool = False,
+) -> Prepared:
+    """Encode and check the covariates. ``encode`` also encodes for a Pipeline."""
+    check_model(model)
+    if not is_native(model):
+        model = seeded(model, generator(random_state))
+    features, X, findings = Features(model, is_parametric(model)), experiment.X, list[Finding]()
+    if is_dask(X):
+        if not is_native(model):
+            raise ValueError(
+                f"On Dask the model must be a GLM or NonlinearLeastSquares; {model!r} is not "
+                "supported. Call compute() on the inputs if they fit in memory."
+            )
+        features = replace(features, names=column_names(X), encoder=Encoder(column_names(X)))
+    elif encode or not holds_pipeline(model):
+        encoder, X = Encoder.fit(as_table(X))
+        features = Features(model, features.parametric, encoder.names, encoder)
+        findings += map(Finding, encoder.notes)
+    else:
+        X = as_table(X)
+
+    survey = None
+    if features.parametric:
+        survey = Survey(experiment.rows(X), experiment.origin(X), len(experiment.arms))
+        findings += _screen(experiment, X, features.names, survey)
+    elif features.encoder is None:
+        findings += experiment.screen_table()
+    else:
+        findings += experiment.screen(X, features.names)
+    if isinstance(model, Pipeline):
+        features, X = _split_pipeline(features, X)
+    if not features.parametric:
+        return Prepared(features, X, tuple(findings))
+
+    survey = survey or Survey(experiment.rows(X), experiment.origin(X), len(experiment.arms))
+    if not cross_fitted:
+        _check_sizes(features.model, survey, experiment, interaction)
+    return Prepared(features, X, tuple(findings), survey)
 
 
-def with_arms(X: Any, arm: Any, n_arms: int) -> Any:
+def _screen(experiment: Experiment, X: Matrix, names: list[str], survey: Survey) -> list[Finding]:
+    """Use the first pass's sums to spare most columns a pass of their own."""
+    scores, chances = survey.imbalance(experiment.design)
+    if is_dask(X):
+        found = np.flatnonzero(beyond_chance(chances, len(names)))
+        return list(imbalance_findings([names[j] for j in found]))
+    return experiment.screen(
+        X, names, (scores > (4 if experiment.design.complete else 2)).nonzero()[0]
+    )
+
+
+def _split_pipeline(features: Features, X: Matrix) -> tuple[Features, Matrix]:
+    *steps, (name, last) = flat_steps(features.model)
+    if not all(ignores_outcome(step) for _, step in steps):
+        return replace(features, model=Pipeline([*steps, (name, last)])), X
+    head = Pipeline(steps) if steps else None
+    X = X if head is None else head.fit_transform(X)
+    features = replace(features, model=last, head=head, last_name=name)
+    if not (is_parametric(last) and X.shape[-1] <= MAX_COLUMNS):
+        return features, X
+    return replace(features, parametric=True, names=column_names(X)), numeric_matrix(X)
+
+
+def _check_sizes(model: Model, survey: Survey, experiment: Experiment, interaction: bool) -> None:
+    """Refuse an unpenalised model that would leave no residual."""
+    design, n_parameters = experiment.design, survey.basis.shape[1]
+    n_units = design.sizes.min() if interaction else design.n_units
+    n_parameters += 0 if interaction else design.n_arms - 1
+    if isinstance(model, NonlinearLeastSquares):
+        n_parameters = np.size(np.asarray(model.theta0)) if callable(model.mean) else n_parameters
+        n_parameters += model.fit_intercept is True
+    if n_units <= n_parameters and is_unpenalised(model):
+        where = f"Arm {experiment.arms[design.sizes.argmin()]!r}" if interaction else "The trial"
+        raise ValueError(
+            f"{where} has {n_units} units, but the model has {n_parameters} parameters; it needs "
+            "more units than parameters. Use fewer covariates or a penalised model, such as "
+            "RidgeCV()."
+        )
+
+
+def with_arms(X: Matrix, arm: Array | int, n_arms: int) -> Matrix:
     """Append an indicator for each arm but the control. ``arm`` is one code, or one a row."""
     indicators: Array = np.broadcast_to(np.eye(n_arms)[arm, 1:], (X.shape[0], n_arms - 1))
     if isinstance(X, np.ndarray):
@@ -121,6 +170,8 @@ def with_arms(X: Any, arm: Any, n_arms: int) -> Any:
     if sparse.issparse(X):
         return sparse.hstack([X, sparse.csr_matrix(indicators)], format="csr")
     frame = nw.from_native(X, eager_only=True)
+    # scikit-learn refuses a frame whose names are text only in part.
+    frame = frame.rename({name: str(name) for name in frame.columns})
     columns = (
         nw.new_series(f"__arm_{k}", indicators[:, k - 1].copy(), backend=frame.implementation)
         for k in range(1, n_arms)

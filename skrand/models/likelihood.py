@@ -2,42 +2,65 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
 
-from skrand.models.equations import IndexEquations, cross_product
+from skrand.models.equations import IndexEquations
 from skrand.models.families import Binomial, Family, NegativeBinomial, Poisson
 from skrand.numerics import Array
 from skrand.numerics.linalg import whiten
 from skrand.numerics.newton import NoSolutionError, Point, newton
-from skrand.numerics.rows import Block, Rows, Span
+from skrand.numerics.rows import Block, Rows
+from skrand.numerics.sums import Span, cross_product
 
 # Under separation the information in some direction falls to this share of where it began.
 _SEPARATED = 1e-7
 
 
-def fit_glm(rows: Rows[Block], family: Family, origin: Array) -> IndexEquations:
-    """Fit a GLM. Where the likelihood has no maximum, the result is marked ``stabilized``."""
+@dataclass
+class Products:
+    """Weighted sums of products of [1, X - origin] and y: all that a linear fit needs."""
 
-    def moments(block: Block) -> tuple[Array, Array, Span]:
-        columns, y = block.centred(origin), block.y
+    gram: Array
+    products: Array  # with y - level, which keeps the digits of outcomes far from zero
+    level: Array
+    span: Span  # of y
+
+    @classmethod
+    def of(cls, origin: Array, block: Block) -> "Products":
+        columns, level = block.centred(origin), block.y[..., :1]
         gram = cross_product(columns, block.weighted(1.0))
-        return gram, columns.dot(block.weighted(y)), Span(y.min(), y.max())
+        return cls(gram, block.weighted(block.y - level).dot(columns.T), level, Span.of(block.y))
 
+    def __add__(self, other: "Products") -> "Products":
+        products = self.products + other.products + (other.level - self.level) * other.gram[0]
+        return Products(self.gram + other.gram, products, self.level, self.span + other.span)
+
+
+def fit_glm(
+    rows: Rows[Block], family: Family, origin: Array, sums: Products | None = None
+) -> IndexEquations:
+    """Fit a GLM. Where the likelihood has no maximum, the result is marked ``stabilized``."""
     rows = rows if type(family) is Family else rows.kept()
-    gram, products, span = rows.sum(moments)
-    family.check(span.low, span.high)
+    sums = sums or rows.sum(partial(Products.of, origin))
+    gram, span = sums.gram, sums.span
     n, basis = gram[0, 0], whiten(gram, origin).basis
     if type(family) is Family:
-        fit = IndexEquations(family, origin, basis.dot(products.dot(basis) / n), basis, gram=gram)
+        coef = (sums.products.dot(basis) / n).dot(basis.T)
+        coef[..., :1] += sums.level
+        fit = IndexEquations(family, origin, coef, basis, gram=gram)
         fit.root = basis / n**0.5
         return fit
 
+    family.check(float(span.low), float(span.high))
+    products = sums.products + sums.level * gram[0]
     canonical = Poisson() if isinstance(family, NegativeBinomial) else family
     start = np.zeros(basis.shape[1])
     if span.high <= family.bounds[0] or span.low >= family.bounds[1]:
-        intercept = canonical.link(np.clip(span.low, 1e-12, 1 - 1e-12))
+        intercept = canonical.link(float(np.clip(span.low, 1e-12, 1 - 1e-12)))
         coef = basis[:, 0] * intercept
         return IndexEquations(canonical, origin, coef, basis[:, :1], stabilized=True)
     null = start[0] = canonical.link(products[0] / n)

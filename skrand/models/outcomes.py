@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.dummy import DummyRegressor
 from sklearn.pipeline import Pipeline
-from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import has_fit_parameter
 
 from skrand.data.experiment import Experiment
 from skrand.design.design import Design
 from skrand.models.adapters import (
+    Model,
     equations_of,
     holds_pipeline,
     is_native,
@@ -26,35 +28,36 @@ from skrand.models.adapters import (
 )
 from skrand.models.equations import Equations, Local
 from skrand.models.features import Features, with_arms
-from skrand.numerics import Array
+from skrand.models.likelihood import Products
+from skrand.numerics import Array, Matrix
+from skrand.numerics.parallel import on_workers
 from skrand.numerics.rows import Block, Rows, take
+from skrand.numerics.sums import Span
 
 
+@dataclass
 class Predictions:
-    """Outcome models known only by their predictions, which are the blocks' covariates."""
+    """Outcome models known only by their predictions, of shape (units, arms)."""
 
+    values: Array
     equations: Sequence[Equations] = ()
-    pooled = False
 
     def mean(self, block: Block, arm: int) -> Array:
-        return block.X[:, arm]
+        return self.values[block.index, arm]
 
-    def linearize(self, block: Block, arm: int) -> Local:
-        return Local(self.mean(block, arm))
+
+@dataclass
+class OutcomeModels:
+    """One fitted model for each arm or, if pooled, one on the covariates and arm indicators."""
+
+    models: list[Model]
+    arms: Sequence[object]
+    pooled: bool = False
+    equations: list[Equations] = field(default_factory=list)
 
     def owner(self, arm: int) -> int:
         """Return the number of the model that predicts this arm."""
         return 0 if self.pooled else arm
-
-
-@dataclass
-class OutcomeModels(Predictions):
-    """One fitted model for each arm or, if pooled, one on the covariates and arm indicators."""
-
-    models: list[Any]
-    arms: list[Any]
-    pooled: bool = False
-    equations: list[Equations] = field(default_factory=list)
 
     def seen(self, block: Block, arm: int) -> Block:
         """Return the block as the model sees it, were its units in this arm."""
@@ -77,7 +80,7 @@ class OutcomeModels(Predictions):
             if not hasattr(equations, "root"):
                 equations.prepare(self.own_rows(rows, owner))
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Matrix) -> Array:
         """Return one column of predictions for each arm."""
         columns = []
         for arm, label in enumerate(self.arms):
@@ -91,7 +94,7 @@ class OutcomeModels(Predictions):
         return np.array(columns).T
 
 
-def check_predictions(values: Array, label: Any) -> None:
+def check_predictions(values: Array, label: object) -> None:
     if not np.isfinite(values).all():
         raise ValueError(
             f"The model for arm {label!r} predicts NaN or infinity. Check it on that arm's rows "
@@ -101,77 +104,107 @@ def check_predictions(values: Array, label: Any) -> None:
 
 def fit_outcome_models(
     features: Features,
-    X: Any,
+    X: Matrix,
     experiment: Experiment,
     interaction: bool = True,
     weights: Array | None = None,
     keep: Array | None = None,
     rows: Rows[Block] | None = None,
+    sums: Sequence[Products] | None = None,
 ) -> OutcomeModels:
-    """Fit on the rows in ``keep``; ``rows`` passes their blocks if the caller has them."""
-    model, n_arms = features.model, len(experiment.arms)
+    """Fit on the rows in ``keep``. The caller may have their blocks, and each arm's sums."""
+    model, design = features.model, experiment.design
     outcomes = OutcomeModels([], experiment.arms, not interaction)
-    owners = range(n_arms if interaction else 1)
-    if features.parametric:
-        origin = experiment.origin(X)
-        origin = origin if interaction else np.append(origin, np.zeros(n_arms - 1))
-        rows = experiment.rows(X, weights, keep) if rows is None else rows
-    elif not interaction and holds_pipeline(model) and not isinstance(model, Pipeline):
-        raise ValueError(
-            "interaction=False is not supported for a Pipeline inside another estimator, which "
-            "could drop the arm indicators. Make the Pipeline the outermost model."
-        )
+    owners = range(design.n_arms if interaction else 1)
+    if weights is None and not is_native(model) and (keep is None or features.parametric):
+        weights = design.row_weights()
 
-    for owner in owners:
-        if is_native(model) and features.parametric:
-            assert rows is not None
-            fitted = model._unfitted_copy()
-            outcomes.equations.append(fitted._fit_rows(outcomes.own_rows(rows, owner), origin))
-            outcomes.models.append(fitted)
-            continue
-        design = experiment.design
-        member = np.ones(len(design.arm), dtype=bool) if outcomes.pooled else design.arm == owner
+    def fit_learner(owner: int) -> tuple[Model, float]:
+        member = design.arm == owner if interaction else np.ones(design.n_units, dtype=bool)
         index = np.flatnonzero(member if keep is None else member & keep)
-        weight = weights
-        if weight is None and (keep is None or features.parametric):
-            weight = design.weights(design.arm, design.stratum)
-        weight = None if weight is None else weight[index]
-        arm = design.arm[index] if outcomes.pooled else None
-        fitted = _fit_learner(model, take(X, index), experiment.y[index], weight, arm, n_arms)
-        if features.parametric:
-            assert rows is not None
-            fitted = _stabilised(model, fitted, outcomes.own_rows(rows, owner), origin)
-            total = len(index) if weight is None else weight.sum()
-            outcomes.equations.append(equations_of(fitted, origin, total))
+        weight = None if weights is None else weights[index]
+        arm = None if interaction else design.arm[index]
+        fitted = _fit_learner(
+            model, take(X, index), experiment.y[index], weight, arm, design.n_arms
+        )
+        return fitted, len(index) if weight is None else weight.sum()
+
+    if not features.parametric:
+        if not interaction and holds_pipeline(model) and not isinstance(model, Pipeline):
+            raise ValueError(
+                "interaction=False is not supported for a Pipeline inside another estimator, which "
+                "could drop the arm indicators. Make the Pipeline the outermost model."
+            )
+        return replace(outcomes, models=[fit_learner(owner)[0] for owner in owners])
+
+    origin = experiment.origin(X)
+    origin = origin if interaction else np.append(origin, np.zeros(design.n_arms - 1))
+    rows = experiment.rows(X, weights, keep) if rows is None else rows
+    for owner in owners:
+        own = outcomes.own_rows(rows, owner)
+        if is_native(model):
+            fitted = model._unfitted_copy()
+            equations = fitted._fit_rows(own, origin, sums[owner] if sums and interaction else None)
+        else:
+            fitted, equations = _verified(model, *fit_learner(owner), own, origin)
         outcomes.models.append(fitted)
+        outcomes.equations.append(equations)
     return outcomes
 
 
 def _fit_learner(
-    model: Any, X: Any, y: Array, weight: Array | None, arm: Array | None, n_arms: int
-) -> Any:
+    model: Model, X: Matrix, y: Array, weight: Array | None, arm: Array | None, n_arms: int
+) -> Model:
     model, steps = clone(model), []
-    if isinstance(model, Pipeline):
-        # The indicators join after the transformers, which might drop them.
-        head, (name, model) = model[:-1], model.steps[-1]
-        X, steps = head.fit_transform(X, y), head.steps
-    if arm is not None:
-        X = with_arms(X, arm, n_arms)
-    if not np.ptp(y) and (predicts_classes(model) or native_twin(model)):
-        model = DummyRegressor()  # most classifiers refuse a single class
-    if weight is not None and np.ptp(weight) and has_fit_parameter(model, "sample_weight"):
-        model.fit(X, y, sample_weight=weight)
-    else:
-        model.fit(X, y)
+    # Nothing is routed to a learner, and with routing on it would refuse the weights.
+    with config_context(enable_metadata_routing=False):
+        if isinstance(model, Pipeline):
+            # The indicators join after the transformers, which might drop them.
+            head, (name, model) = model[:-1], model.steps[-1]
+            X, steps = head.fit_transform(X, y), head.steps
+        if arm is not None:
+            X = with_arms(X, arm, n_arms)
+        twin = native_twin(model)
+        if not np.ptp(y) and (predicts_classes(model) or (twin and twin.family != "gaussian")):
+            model = DummyRegressor()  # these refuse a single class, or take the log of zero
+        if weight is not None and np.ptp(weight) and has_fit_parameter(model, "sample_weight"):
+            model.fit(X, y, sample_weight=weight)
+        else:
+            model.fit(X, y)
     return Pipeline([*steps, (name, model)]) if steps else model
 
 
-def _stabilised(model: Any, fitted: Any, rows: Rows[Block], origin: Array) -> Any:
-    """Replace a scikit-learn fit that has no maximum, and so no residuals, with skrand's."""
-    twin = native_twin(model)
-    if twin is not None and (is_unpenalised(model) or isinstance(fitted, DummyRegressor)):
-        return twin if twin._fit_rows(rows, origin).stabilized else fitted
-    return fitted
+def _verified(
+    model: Model, fitted: Model, total_weight: float, rows: Rows[Block], origin: Array
+) -> tuple[Model, Equations]:
+    """Return a fit with its equations, or skrand's own GLM where it does not solve them.
+
+    scikit-learn's least squares drops columns whose scale is far below the others', and a
+    likelihood without a maximum leaves no residuals, unless a penalty really holds it back.
+    """
+    equations, twin = equations_of(fitted, origin, total_weight), native_twin(model)
+    if twin is None or (twin.family == "gaussian" and equations.penalty is not None):
+        return fitted, equations
+    if twin.family != "gaussian" and not is_unpenalised(model) and equations.penalty is not None:
+        equations.prepare(rows)
+        if rows.sum(partial(_largest_leverage, equations)).high < 0.9:
+            return fitted, equations
+    exact = twin._fit_rows(rows, origin)
+    missed = twin.family == "gaussian" and model.fit_intercept and _differ(equations, exact, rows)
+    return (twin, exact) if exact.stabilized or missed else (fitted, equations)
+
+
+def _largest_leverage(equations: Equations, block: Block) -> Span:
+    return Span.of(equations.linearize(block).hat(equations.root, block).leverage())
+
+
+def _differ(first: Equations, second: Equations, rows: Rows[Block]) -> bool:
+    def squares(block: Block) -> Array:
+        mean = second.predict(block)
+        return np.square([first.predict(block) - mean, block.y - mean]).sum(axis=1)
+
+    gap, residual = rows.sum(squares)
+    return bool(gap > 1e-10 * residual)
 
 
 def number_of_folds(cross_fit: Any, features: Features, design: Design) -> int:
@@ -190,13 +223,13 @@ class CrossFit:
 
     folds: list[OutcomeModels]
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Matrix) -> Array:
         return np.mean([fold.predict(X) for fold in self.folds], axis=0)
 
 
 def cross_fit(
     features: Features,
-    X: Any,
+    X: Matrix,
     experiment: Experiment,
     folds: Array,
     interaction: bool = True,
@@ -206,9 +239,8 @@ def cross_fit(
     # Workers need the prepared matrix only.
     bare = Experiment(None, experiment.y, experiment.arms, experiment.design)
     held_out = [folds == fold for fold in np.unique(folds)]
-    results = Parallel(n_jobs=n_jobs)(
-        delayed(_fit_fold)(features, X, bare, interaction, rows) for rows in held_out
-    )
+    work = partial(_fit_fold, features, X, bare, interaction)
+    results = list(on_workers(work, held_out, n_jobs))
     predictions = np.empty((len(folds), len(experiment.arms)))
     for rows, (_, values) in zip(held_out, results):
         predictions[rows] = values
@@ -216,7 +248,7 @@ def cross_fit(
 
 
 def _fit_fold(
-    features: Features, X: Any, experiment: Experiment, interaction: bool, held_out: Array
+    features: Features, X: Matrix, experiment: Experiment, interaction: bool, held_out: Array
 ) -> tuple[OutcomeModels, Array]:
     models = fit_outcome_models(features, X, experiment, interaction, keep=~held_out)
     return models, models.predict(take(X, np.flatnonzero(held_out)))

@@ -12,11 +12,11 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skrand.exceptions import SeparationWarning, warn
-from skrand.inference.estimator import check_choice
+from skrand.inference.options import check_choice
 from skrand.models.curves import WithIntercept, fit_curve, fit_function
 from skrand.models.equations import Equations, FunctionEquations
 from skrand.models.families import Binomial, Family, NegativeBinomial, Poisson
-from skrand.models.likelihood import fit_glm
+from skrand.models.likelihood import Products, fit_glm
 from skrand.numerics import Array
 from skrand.numerics.newton import NoSolutionError
 from skrand.numerics.rows import Block, LocalRows, Rows, Sample, origin_of
@@ -78,12 +78,14 @@ class BlockRegressor(RegressorMixin, BaseEstimator):
         twin.__dict__.update((k, v) for k, v in vars(self).items() if "_" not in (k[0], k[-1]))
         return twin
 
-    def _fit_rows(self, rows: Rows[Block], origin: Array) -> Equations:
-        self._equations = self._solve(rows, origin)
+    def _fit_rows(
+        self, rows: Rows[Block], origin: Array, sums: Products | None = None
+    ) -> Equations:
+        self._equations = self._solve(rows, origin, sums)
         self.n_features_in_ = len(origin)
         return self._equations
 
-    def _solve(self, rows: Rows[Block], origin: Array) -> Equations:
+    def _solve(self, rows: Rows[Block], origin: Array, sums: Products | None) -> Equations:
         raise NotImplementedError
 
     def predict(self, X: ArrayLike) -> Array:
@@ -141,9 +143,9 @@ class GLM(BlockRegressor):
         tags.target_tags.positive_only = self.family != "gaussian"
         return tags
 
-    def _solve(self, rows: Rows[Block], origin: Array) -> Equations:
+    def _solve(self, rows: Rows[Block], origin: Array, sums: Products | None) -> Equations:
         check_choice("family", self.family, _FAMILIES)
-        fit = fit_glm(rows, _FAMILIES[self.family], origin)
+        fit = fit_glm(rows, _FAMILIES[self.family], origin, sums)
         coef = fit.raw_coef()
         self.intercept_, self.coef_ = float(coef[0]), coef[1:]
         if self.family == "negative_binomial":
@@ -204,7 +206,7 @@ class NonlinearLeastSquares(BlockRegressor):
         self.fit_intercept = fit_intercept
         self.shrinkage = shrinkage
 
-    def _solve(self, rows: Rows[Block], origin: Array) -> Equations:
+    def _solve(self, rows: Rows[Block], origin: Array, sums: Products | None) -> Equations:
         check_choice("fit_intercept", self.fit_intercept, (True, False))
         weight: Any = self.shrinkage
         if weight == "auto":
@@ -215,7 +217,7 @@ class NonlinearLeastSquares(BlockRegressor):
         try:
             if callable(self.mean):
                 return self._solve_function(rows, self.mean, theta0, float(weight))
-            return self._solve_curve(rows, origin, theta0, float(weight))
+            return self._solve_curve(rows, origin, theta0, float(weight), sums)
         except NoSolutionError as error:
             way_out = "Try another theta0" if callable(self.mean) else "Use more shrinkage"
             raise ValueError(
@@ -223,7 +225,12 @@ class NonlinearLeastSquares(BlockRegressor):
             ) from error
 
     def _solve_curve(
-        self, rows: Rows[Block], origin: Array, theta0: Array | None, shrinkage: float
+        self,
+        rows: Rows[Block],
+        origin: Array,
+        theta0: Array | None,
+        shrinkage: float,
+        sums: Products | None,
     ) -> Equations:
         check_choice("mean", self.mean, _CURVES)
         if self.jacobian is not None:
@@ -231,7 +238,7 @@ class NonlinearLeastSquares(BlockRegressor):
         if theta0 is not None and len(theta0) != len(origin) + 1:
             raise ValueError(f"theta0 needs {len(origin) + 1} values (a, b); got {len(theta0)}.")
         family = _CURVES[str(self.mean)]
-        fit = fit_curve(rows, family, origin, self.fit_intercept, shrinkage, theta0)
+        fit = fit_curve(rows, family, origin, self.fit_intercept, shrinkage, theta0, sums)
         self.intercept_, self.coef_ = float(fit.theta[0]), fit.theta[1:].copy()
         self.coef_[0] -= self.coef_[1:] @ origin
         return fit

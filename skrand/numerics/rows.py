@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from dataclasses import dataclass
 from functools import cache, reduce
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
-from threadpoolctl import ThreadpoolController
 
-from skrand.numerics import Array
+from skrand.numerics import Array, Factor, Matrix
+from skrand.numerics.parallel import on_threads
+from skrand.numerics.sums import add
 
 B = TypeVar("B")
 T = TypeVar("T")
+F = TypeVar("F", bound=Factor)
 
 _BLOCK_VALUES = 300_000  # fits the processor's cache, and still hides Python's overhead
 _KEPT_BLOCKS = 8
 
 
-def take(X: Any, index: Array) -> Any:
+def take(X: Matrix, index: Array) -> Matrix:
     """Select rows of an array, a sparse matrix or a data frame, keeping its type."""
     if isinstance(X, np.ndarray):
         if X.flags.c_contiguous:
@@ -40,10 +40,12 @@ def take(X: Any, index: Array) -> Any:
 class Sample:
     """Columns that match by position."""
 
-    X: Any
-    y: Array
-    weight: Array | None = None
+    X: Matrix
+    y: Array  # (units,), or (outcomes, units)
+    weight: Array | None = None  # in the unit's own arm
     stratum: Array | None = None
+    cluster: Array | None = None
+    mass: Array | None = None  # in an average over all units
 
 
 class Block:
@@ -51,95 +53,61 @@ class Block:
 
     def __init__(self, sample: Sample, arm: int = 0, index: Array | None = None) -> None:
         self._sample, self.arm, self.index = sample, arm, index
-        self.y: Array = self._gather(sample.y)
-        self.weight: Array | None = self._gather(sample.weight)
-        self.stratum: Array | None = self._gather(sample.stratum)
-        self._X: Any = None
-        self._centred: tuple[Array, Array] | None = None
+        self.y = sample.y if index is None else sample.y.take(index, axis=-1)
+        self.size = self.y.shape[-1]
+        self.weight, self.stratum, self.cluster, self.mass = (
+            column if column is None or index is None else column[index]
+            for column in (sample.weight, sample.stratum, sample.cluster, sample.mass)
+        )
+        self._X: Matrix = None
+        self._centred: list[Array] = []  # an origin and its matrix, shared with copies
 
     @classmethod
-    def of(cls, X: Any) -> Block:
+    def of(cls, X: Matrix) -> Block:
         """Wrap covariates whose outcomes are unknown."""
         return cls(Sample(X, np.zeros(X.shape[0])))
 
-    def _gather(self, column: Any) -> Any:
-        return column if column is None or self.index is None else take(column, self.index)
+    def _gathered(self) -> Matrix:
+        if self._X is not None:
+            return self._X
+        return self._sample.X if self.index is None else take(self._sample.X, self.index)
 
     @property
-    def X(self) -> Any:
-        if self._X is None:
-            self._X = self._gather(self._sample.X)
+    def X(self) -> Matrix:
+        self._X = self._gathered()
         return self._X
 
     def centred(self, origin: Array) -> Array:
         """Return [1, X - origin] with one row per column, the layout that is fastest to scale."""
-        if self._centred is None or self._centred[0] is not origin:
-            matrix = np.empty((len(origin) + 1, len(self.y)))
+        if not self._centred or self._centred[0] is not origin:
+            matrix = np.empty((len(origin) + 1, self.size))
             matrix[0] = 1
             if len(origin):
-                matrix[1:] = (self._gather(self._sample.X) if self._X is None else self._X).T
+                matrix[1:] = self._gathered().T
                 matrix[1:] -= origin[:, None]
-            self._centred = origin, matrix
+            self._centred[:] = origin, matrix
         return self._centred[1]
 
     @property
     def total_weight(self) -> float:
-        return len(self.y) if self.weight is None else self.weight.sum()
+        return self.size if self.weight is None else self.weight.sum()
 
-    def weighted(self, values: Any) -> Any:
-        return values if self.weight is None else values * self.weight
+    def weighted(self, values: F) -> F:
+        return values if self.weight is None else cast(F, values * self.weight)
 
-    def replace(self, X: Any = None, y: Array | None = None) -> Block:
-        """Return the same rows with other covariates or outcomes."""
+    def replace(
+        self, X: Matrix = None, y: Array | None = None, weight: Array | None = None
+    ) -> Block:
+        """Return the same rows with other covariates, outcomes or weights."""
         block = Block.__new__(Block)
         block.__dict__.update(self.__dict__)
         if X is not None:
-            block._X, block._centred = X, None
+            block._X, block._centred = X, []
         if y is not None:
             block.y = y
+        if weight is not None:
+            block.weight = weight
         return block
-
-
-@dataclass
-class Span:
-    """Smallest and largest values; adding two spans joins them."""
-
-    low: Any
-    high: Any
-
-    def __add__(self, other: Span) -> Span:
-        return Span(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
-
-
-@dataclass
-class Moments:
-    """Means, and sums of squares about them; adding two pools them without losing digits."""
-
-    count: float
-    mean: Array
-    squares: Array
-
-    @classmethod
-    def of(cls, values: Array, weight: Array | None) -> Moments:
-        count = values.shape[1] if weight is None else weight.sum()
-        weight = np.ones(values.shape[1]) if weight is None else weight
-        mean = values.dot(weight) / count
-        return cls(count, mean, np.square(values - mean[:, None]).dot(weight))
-
-    def __add__(self, other: Moments) -> Moments:
-        count, gap = self.count + other.count, other.mean - self.mean
-        squares = self.squares + other.squares + gap**2 * (self.count * other.count / count)
-        return Moments(count, self.mean + gap * (other.count / count), squares)
-
-
-def add(first: Any, second: Any) -> Any:
-    """Add two results: tuples by position, dictionaries by key."""
-    if isinstance(first, tuple):
-        return tuple(map(add, first, second))
-    if isinstance(first, dict):
-        shared = {key: add(first[key], second[key]) for key in first.keys() & second.keys()}
-        return first | second | shared
-    return first + second
 
 
 class Rows(Generic[B]):
@@ -185,13 +153,13 @@ class LocalRows(Rows[B]):
 
     @staticmethod
     def split(sample: Sample, members: Sequence[Array], threads: bool = True) -> LocalRows[Block]:
-        """Cut each arm's row numbers into blocks."""
+        """Cut each arm's row numbers into blocks, which hold whole clusters."""
         width = sample.X.shape[1] if len(sample.X.shape) == 2 else 1
-        size = max(_BLOCK_VALUES // (width + 4), 2048)
+        size = max(_BLOCK_VALUES // (width + 4 * (sample.y.size // sample.y.shape[-1])), 2048)
         items = [
-            (arm, (arm, index[start : start + size]))
+            (arm, (arm, part))
             for arm, index in enumerate(members)
-            for start in range(0, len(index), size)
+            for part in _cut(index, size, sample.cluster)
         ]
         many = threads and sum(map(len, members)) > _KEPT_BLOCKS * size
         return LocalRows(items, lambda item: Block(sample, *item), many, len(items) // 2)
@@ -210,7 +178,7 @@ class LocalRows(Rows[B]):
             return total(self._items)
         # Runs of fixed length make the sum's rounding the same on any number of threads.
         runs = [self._items[start : start + 4] for start in range(0, len(self._items), 4)]
-        return _on_threads(total, runs)
+        return reduce(add, on_threads(total, runs))
 
     def sum(self, function: Callable[[B], T]) -> T:
         if self._load is None and len(self._items) == 1:
@@ -242,19 +210,15 @@ class LocalRows(Rows[B]):
         return LocalRows(self._items[:: min(len(self._items) // 4, 10)], self._load)
 
 
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-def _on_threads(function: Callable[[Any], T], runs: Sequence[Any]) -> T:
-    """Add ``function`` over runs, on the threads that BLAS would have used."""
-    n_threads = min((library["num_threads"] for library in _blas().info()), default=1)
-    if n_threads == 1:
-        return reduce(add, map(function, runs))
-    context = copy_context()  # carries NumPy's error state to the threads
-    with _blas().limit(limits=1), ThreadPoolExecutor(min(n_threads, 8)) as pool:
-        return reduce(add, pool.map(lambda run: context.copy().run(function, run), runs))
+def _cut(index: Array, size: int, cluster: Array | None) -> list[Array]:
+    starts = list(range(0, len(index), size))
+    if cluster is not None:
+        codes = cluster[index]
+        if (codes[1:] < codes[:-1]).any():
+            order = np.argsort(codes)
+            index, codes = index[order], codes[order]
+        starts = np.unique(codes.searchsorted(codes[starts])).tolist()
+    return [index[start:end] for start, end in zip(starts, [*starts[1:], len(index)])]
 
 
 def origin_of(X: Array) -> Array:

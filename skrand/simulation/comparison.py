@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 from skrand.compose.pipeline import last_step
 from skrand.inference.docstrings import documented
-from skrand.inference.table import Table
+from skrand.inference.table import Row, Table, from_rows
 from skrand.simulation.redraws import named_estimators
 
 
@@ -49,28 +49,29 @@ def compare(
         except Exception as error:
             error.add_note(f"This arose in the estimator {name!r}.")
             raise
-        axes.append(fit._axis())
-        removed = np.atleast_1d(getattr(fit, "variance_reduction_", [])).tolist()
-        for j, (label, effect) in enumerate(zip(fit._labels(), fit._effect_rows())):
-            row = {"estimator": name, "term": label, "scale": axes[-1]["scale"]} | effect
+        result, setting = fit.result_, fit.result_.setting
+        axes.append(result.axis_attributes())
+        removed = np.ravel(getattr(fit, "variance_reduction_", [])).tolist()
+        for j, (label, effect) in enumerate(zip(result.labels, result.rows())):
+            row: Row = {"estimator": name, "term": label, "scale": result.axis.words, **effect}
             if removed:
                 row["variance_removed"] = removed[j]
                 row["sample_size_gain"] = (
                     removed[j] / (1 - removed[j]) if removed[j] < 1 else np.inf
                 )
             rows.append(row)
-        for note in (*fit._setting(), f"Intervals: {100 * fit.confidence_level:g}%."):
+        for note in (*setting.sentences(), f"Intervals: {100 * setting.level:g}%."):
             shared.setdefault(note, []).append(name)
-        warned += [f"{name}. {note}" for note in fit._notes if note.startswith("Warning")]
+        warned += [f"{name}. {note}" for note in setting.findings if note.category]
 
     # What all rows share moves to the title, and a note names its estimators only if it must.
     constant = [key for key in ("scale", "term") if len({row[key] for row in rows}) == 1]
-    title = ", ".join(["Comparison of estimators", *(rows[0][key] for key in constant)]).replace(
-        ",", ":", 1
-    )
+    title = ", ".join(
+        ["Comparison of estimators", *(str(rows[0][key]) for key in constant)]
+    ).replace(",", ":", 1)
     notes = [
         note if len(names) == len(axes) else f"{', '.join(names)}. {note}"
         for note, names in shared.items()
     ]
     rows = [{key: value for key, value in row.items() if key not in constant} for row in rows]
-    return Table._from_rows(rows, title, notes + warned, **(axes[0] if "scale" in constant else {}))
+    return from_rows(rows, title, notes + warned, **(axes[0] if "scale" in constant else {}))

@@ -14,8 +14,10 @@ from skrand.data.experiment import Experiment
 from skrand.design.design import generator
 from skrand.exceptions import ValidityWarning, warn
 from skrand.inference.docstrings import documented
-from skrand.inference.estimator import check_choice
-from skrand.models.adapters import seeded
+from skrand.inference.effects import Effects
+from skrand.inference.estimator import batched_statistics
+from skrand.inference.options import check_choice
+from skrand.models.steps import seeded
 from skrand.numerics import Array
 from skrand.simulation.redraws import (
     Refitter,
@@ -103,9 +105,10 @@ def randomization_test(
     estimator = seeded(estimator, rng)
     fitted = refit(clone(estimator), experiment.y, design.arm)
     last = last_step(fitted)
-    if len(last._labels()) > 1:
+    if len(last.result_) > 1:
         check_choice("alternative", alternative, ["two-sided"], " for several effects")
-    observed, batch = float(last._statistic()), last._batch(experiment) if last is fitted else None
+    observed = _statistic(last.result_)
+    batch = batched_statistics(last, experiment) if last is fitted else None
 
     exact = design.n_assignments() <= n_draws
     total = int(design.n_assignments()) if exact else n_draws
@@ -131,6 +134,13 @@ def randomization_test(
     return RandomizationTest(observed, p_value, alternative, exact, total, n_failed, null)
 
 
+def _statistic(result: Effects) -> float:
+    """Return the studentised statistic for no effect; Wald's if there are several effects."""
+    if len(result) == 1:
+        return float(result.studentised[0])
+    return result.wald_test(result.value - result.null).statistic
+
+
 def _statistics(
     estimator: Any, refit: Refitter, batch: Callable[[Array], Array] | None, chunk: Any
 ) -> Array:
@@ -142,9 +152,9 @@ def _statistics(
     with recorded_warnings():
         for draw in np.flatnonzero(np.isnan(statistics)):
             try:
-                statistics[draw] = last_step(
-                    refit(estimator, refit.experiment.y, chunk[draw])
-                )._statistic()
+                statistics[draw] = _statistic(
+                    refit(estimator, refit.experiment.y, chunk[draw]).result_
+                )
             except Exception:  # a learner may raise anything; the draw stays NaN
                 continue
     return statistics

@@ -9,14 +9,16 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
-from sklearn.utils.parallel import Parallel, delayed
 
 from skrand.compose.pipeline import last_step
 from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
-from skrand.inference.estimator import check_choice
+from skrand.inference.options import check_choice
+from skrand.models.adapters import Model
 from skrand.numerics import Array
+from skrand.numerics.parallel import on_workers
 
+A = TypeVar("A")
 T = TypeVar("T")
 
 # Python's warning filters belong to the process, so threads take turns at recording.
@@ -24,7 +26,7 @@ _RECORDING = threading.RLock()
 _QUIET_SECONDS = 2
 
 
-def named_estimators(estimators: Any) -> dict[str, Any]:
+def named_estimators(estimators: Any) -> dict[str, Model]:
     """Read one estimator, a list of them, or a dictionary from names to them."""
     if not isinstance(estimators, Mapping):
         listed = estimators if isinstance(estimators, list | tuple) else [estimators]
@@ -40,7 +42,7 @@ def named_estimators(estimators: Any) -> dict[str, Any]:
     return {str(name): estimator for name, estimator in estimators.items()}
 
 
-def shared_control(estimators: Mapping[str, Any]) -> Any:
+def shared_control(estimators: Mapping[str, Model]) -> object:
     """Return the one control that the estimators name, if they name any."""
     controls = {last_step(estimator).control for estimator in estimators.values()} - {None}
     if len(controls) > 1:
@@ -59,7 +61,7 @@ class Refitter:
 
     experiment: Experiment
 
-    def __call__(self, estimator: Any, y: Array, arm: Array) -> Any:
+    def __call__(self, estimator: Model, y: Array, arm: Array) -> Model:
         design, z = self.experiment.design, self.experiment.labels()[arm]
         return estimator.fit(
             self.experiment.X, y, z, strata=design.stratum, clusters=design.cluster
@@ -74,8 +76,8 @@ def recorded_warnings() -> Iterator[list[warnings.WarningMessage]]:
 
 
 def run_chunks(
-    function: Callable[[Any], T],
-    chunks: Sequence[Any],
+    function: Callable[[A], T],
+    chunks: Sequence[A],
     sizes: Sequence[int],
     n_jobs: int | None,
     progress: bool | str,
@@ -84,16 +86,14 @@ def run_chunks(
     check_choice("progress", progress, ("auto", True, False))
     results = []
     with _bar(sum(sizes), progress) as bar:
-        tasks = (delayed(function)(chunk) for chunk in chunks)
-        for size, result in zip(sizes, Parallel(n_jobs=n_jobs, return_as="generator")(tasks)):
+        for result, size in zip(on_workers(function, chunks, n_jobs), sizes):
             results.append(result)
             bar.update(size)
     return results
 
 
 def _bar(total: int, progress: bool | str) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # without ipywidgets, tqdm warns and draws text
+    with recorded_warnings():  # without ipywidgets, tqdm warns and draws text
         from tqdm.auto import tqdm
 
     if progress != "auto":

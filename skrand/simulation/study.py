@@ -2,18 +2,19 @@
 
 from collections import Counter
 from functools import partial
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.base import clone
 
-from skrand.compose.pipeline import EffectPipeline, last_step
+from skrand.compose.pipeline import last_step, transformed
 from skrand.data.columns import as_array, read_outcome
 from skrand.data.experiment import Experiment
 from skrand.design.design import generator
 from skrand.inference.docstrings import documented
-from skrand.inference.table import Table
-from skrand.models.adapters import unseeded
+from skrand.inference.estimator import true_effects
+from skrand.inference.table import Table, columns_of, from_rows
+from skrand.models.steps import with_seeds
 from skrand.numerics import Array
 from skrand.simulation.redraws import (
     Refitter,
@@ -122,15 +123,12 @@ def _outcome_columns(outcomes: Any) -> list[Any]:
 def _run(
     estimators: list[Any], refit: Refitter, potential: Array, seeds: Array
 ) -> list[list[_Draw]]:
-    estimators = [clone(estimator) for estimator in estimators]
-    unset = [unseeded(estimator) for estimator in estimators]
     results = []
     for seed in seeds:
         rng = generator(seed)
         arm, inner_seed = refit.experiment.design.redraw(rng, 1)[0], int(rng.integers(2**31 - 1))
-        for estimator, names in zip(estimators, unset):
-            estimator.set_params(**dict.fromkeys(names, inner_seed))
-        results.append([_fit(estimator, refit, potential, arm) for estimator in estimators])
+        copies = (with_seeds(estimator, repeat(inner_seed)) for estimator in estimators)
+        results.append([_fit(estimator, refit, potential, arm) for estimator in copies])
     return results
 
 
@@ -143,15 +141,14 @@ def _fit(estimator: Any, refit: Refitter, potential: Array, arm: Array) -> _Draw
                 raise ValueError(
                     "Its control differs from the others'. Give all the same control=."
                 )
-            if isinstance(estimator, EffectPipeline) and hasattr(last, "coef_"):
-                X = estimator._transformed(X)
-            result, truth = last._result, last._target(X, potential)
+            X = transformed(estimator, X) if hasattr(last, "coef_") else X
+            result, truth = last.result_, true_effects(last, X, potential)
         except Exception as error:  # a learner may raise anything
             return _Draw(None, [], "", f"{type(error).__name__}: {error}")
     values = np.column_stack(
         [result.effect, result.std_error, result.conf_int, result.p_value, truth]
     )
-    return _Draw(values, last._labels(), caught[0].category.__name__ if caught else "", "")
+    return _Draw(values, result.labels.tolist(), caught[0].category.__name__ if caught else "", "")
 
 
 def _tabulate(
@@ -185,8 +182,8 @@ def _tabulate(
     if len({row["term"] for row in rows}) == 1:
         rows = [{key: value for key, value in row.items() if key != "term"} for row in rows]
     notes[:0] = [f"Design: {experiment.design.describe()}.", "Monte Carlo errors are in brackets."]
-    table = Simulation._from_rows(rows, f"Simulation over {n_draws:,} assignments", notes)
-    table.draws = Table._from_rows(draws, "Every fit of the simulation")
+    table = Simulation(columns_of(rows), f"Simulation over {n_draws:,} assignments", notes)
+    table.draws = from_rows(draws, "Every fit of the simulation")
     return table
 
 

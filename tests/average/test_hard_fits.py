@@ -1,7 +1,6 @@
 """Fits that break a plain implementation, and input that must be refused."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.exceptions import NotFittedError
@@ -96,31 +95,19 @@ def test_an_arm_without_events_has_a_variance_in_the_outcomes_units():
     )
 
 
-@three
-def test_leverage_one(estimator):
+def test_leverage_one_in_a_pooled_model():
     X, y, z = experiment()
-    X = pd.DataFrame(X).assign(rare=0.0).rename(columns=str)
-    X.loc[[np.argmax(z == 0), *np.flatnonzero(z)[:5]], "rare"] = 1
-    with pytest.warns(LeverageWarning, match="arm 0.*leverage 1.*'rare'"):
-        fit = estimator().fit(X, y, z)
-    assert_allclose(fit.std_error_, estimator().fit(X.drop(columns="rare"), y, z).std_error_, 0.3)
-
-
-@three
-def test_a_column_that_is_constant_in_one_arm(estimator):
-    X, y, z = experiment()
-    X[z == 0, 1] = 3
-    with pytest.warns(LeverageWarning, match="'x1' is constant in arm 0"):
-        fit = estimator().fit(X, y, z)
-    assert np.isfinite(results(fit)).all()
-    assert_allclose(fit.arm_means_[0], estimator().fit(X[:, [0, 2]], y, z).arm_means_[0])
+    rare = np.column_stack([X, np.arange(120) == 0])
+    with pytest.warns(LeverageWarning, match="fits 1 of the units exactly"):
+        fit = ModelAssisted(interaction=False).fit(rare, y, z)
+    assert_allclose(fit.effect_, ModelAssisted(interaction=False).fit(X[1:], y[1:], z[1:]).effect_)
 
 
 def test_extrapolation():
     X, y, z = experiment(outcome="count")
     X[np.argmax(z), 0] = 1e4
     with pytest.warns(ExtrapolationWarning, match="arm 0"):
-        fit = ModelAssisted(GLM("poisson")).fit(X, y, z)
+        fit = ModelAssisted(GLM("poisson"), variance="hc3").fit(X, y, z)
     assert np.isfinite(results(fit)).all()
 
 

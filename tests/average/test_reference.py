@@ -12,7 +12,7 @@ from skrand import (
     ModelImputed,
     NonlinearLeastSquares,
 )
-from tests.trials import contrast_of, entries, fit_entry, rows_of
+from tests.trials import contrast_of, entries, estimands, fit_entry, roles, rows_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::skrand.exceptions.ExtrapolationWarning")
 
@@ -26,15 +26,11 @@ def glm_of(entry):
     return GLM(FAMILIES.get(family, family))
 
 
-def has_triple(entry):
-    return "with_triple" in entry["id"]
-
-
-@entries("difference_in_means", where=lambda entry: not has_triple(entry))
+@entries("difference_in_means", where=lambda entry: not (entry["block"] and entry["cluster"]))
 def test_difference_in_means(entry):
-    fit = fit_entry(DifferenceInMeans(), entry)
+    fit = fit_entry(DifferenceInMeans(variance="hc2"), entry)
     assert_allclose([fit.effect_, fit.std_error_], [entry["estimate"], entry["std.error"]], 1e-10)
-    if entry["details"]["design"] in ("Blocked", "Block-clustered"):
+    if entry["details"]["design"] == "Blocked":
         assert 0 < fit.df_ <= entry["df"]  # Satterthwaite's, where estimatr counts rows
     else:
         assert_allclose(
@@ -43,11 +39,17 @@ def test_difference_in_means(entry):
         assert_allclose([fit.df_, fit.p_value_], [entry["df"], entry["p.value"]], 1e-9)
 
 
-@entries("difference_in_means", where=has_triple)
-def test_pairs_with_one_triple_are_near_estimatrs_pair_formula(entry):
-    fit = fit_entry(DifferenceInMeans(), entry)
-    assert_allclose(fit.effect_, entry["estimate"], 1e-10)
-    assert_allclose(fit.std_error_, entry["std.error"], 0.1)
+@estimands("blocked_clusters")
+def test_clusters_in_strata_get_hajeks_estimate(entry):
+    # estimatr's difference_in_means averages each stratum's own ratio, which is biased.
+    data = rows_of(entry)
+    fit = DifferenceInMeans().fit(
+        None,
+        *roles(entry, "outcome", "treatment"),
+        strata=data[entry["strata"]],
+        clusters=data[entry["cluster"]],
+    )
+    assert_allclose(fit.arm_means_, entry["details"]["arm_means"], 1e-10)
 
 
 @entries("lm_lin", "lm_robust", where=lambda entry: entry["options"]["se_type"] != "classical")

@@ -47,7 +47,8 @@ def test_a_candidate_that_fails_is_passed_over():
 def test_a_candidate_that_extrapolates_ranks_last():
     X, y, z = experiment(outcome="count")
     X[0, 0] = 1e3
-    fit = ModelAssistedCV([GLM("poisson"), DummyRegressor()], random_state=0).fit(X, y, z)
+    models = [GLM("poisson"), DummyRegressor()]
+    fit = ModelAssistedCV(models, variance="neyman", random_state=0).fit(X, y, z)
     assert "far outside" in fit.cv_results_["problem"][0]
     assert isinstance(fit.best_model_, DummyRegressor)
 

@@ -141,3 +141,14 @@ def test_joblibs_dask_backend(client):
 def test_what_is_not_supported_is_an_error(client, estimator, change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         estimator.fit(**{"X": chunked(X), "y": chunked(y), "z": chunked(z)} | change)
+
+
+def test_partitions_are_matched_by_name_and_by_length(client):
+    frame = pd.DataFrame(X, columns=["a", "b", "chunks"]).assign(y=y, z=z, row=range(600))
+    parts = [frame[:300], frame[300:][frame.columns[::-1]]]
+    table = dd.from_map(lambda j: parts[j], [0, 1], meta=frame[:0], enforce_metadata=False)
+    fit = ModelAssisted().fit(table.drop(columns=["y", "z", "row"]), table.y, table.z)
+    assert_allclose(results(fit), results(ModelAssisted().fit(X, y, z)))
+    kept = table[table.row >= 300]
+    with pytest.raises(ValueError, match="unequal lengths"):
+        ModelAssisted().fit(table[["a"]], kept.y, kept.z)

@@ -1,6 +1,7 @@
 """Each form of input gives the clean table's result, or an error that names the cause."""
 
 import tracemalloc
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,9 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.tree import DecisionTreeRegressor
 
 from skrand import DifferenceInMeans, ModelAssisted
@@ -123,7 +127,7 @@ def test_a_level_in_one_arm_only():
     levels = np.where((z == 1) & (np.arange(120) < 20), "east", LEVELS)
     fits = []
     for name in ("east", "zenith"):
-        with pytest.warns(LeverageWarning, match=f"'region={name}' is constant in arm 0"):
+        with pytest.warns(LeverageWarning, match=f"'region={name}'.*no arm was adjusted"):
             fits.append(
                 ModelAssisted().fit(pd.DataFrame({"region": levels}).replace("east", name), y, z)
             )
@@ -160,7 +164,12 @@ def column(values):
         (column(["1,5", "2,5"] * 60), "'c' holds numbers stored as text"),
         (column(["12%", "7%"] * 60), "'c' holds numbers stored as text"),
         (column(changed(X[:, 0], "n/a")), "'c' holds numbers stored as text"),
-        (column(["2020-01-05", "2021-03-04"] * 60), "'c' holds dates stored as text"),
+        (column(["2020-01-05"] * 119 + ["unknown"]), r"dates stored as text \('unknown'\)"),
+        (column(["1", "2", "3"] * 39 + ["4", "5", "10+"]), r"numbers stored as text \('10\+'\)"),
+        ({"y": ["1", "2", "3"] * 39 + ["4", "5", "<1"]}, r"text \('<1'\)"),
+        ({"y": 10**18 + y.astype(int)}, "Subtract a constant"),
+        ({"strata": 1e18 + 256.0 * STRATA}, "cannot tell neighbouring identifiers apart"),
+        ({"clusters": np.arange(120) // 2}, r"both arms.*groupby\(unit\)"),
         (column(["09.04.2020", "13.03.2020"] * 60), "'c' holds dates stored as text"),
         (column(["9 Apr 2020", "March 13, 2020"] * 60), "'c' holds dates stored as text"),
         (column(["caf\u00e9", "cafe\u0301"] * 60), "Spell them alike"),
@@ -192,3 +201,72 @@ def test_limits_refuse_before_allocating(change, message):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 20e6
+
+
+IDS = [10**18 + int(s) for s in STRATA]
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [
+        IDS,
+        [Decimal(x) for x in IDS],
+        [x * 10**10 + x for x in IDS],
+        [float(IDS[0]) if x == IDS[0] else x for x in IDS],
+        pd.Series(IDS, dtype="UInt64"),
+        pd.Series(IDS, dtype=object),
+        pl.Series(IDS, dtype=pl.Int128),
+        pl.Series([Decimal(x) for x in IDS]),
+        np.array(IDS, dtype="datetime64[ns]"),
+        pd.Series(pd.to_datetime(IDS, utc=True)),
+        list(pd.to_datetime(IDS)),
+    ],
+    ids=lambda ids: f"{type(ids).__name__} of {getattr(ids, 'dtype', type(ids[1]).__name__)}",
+)
+def test_long_identifiers_stay_distinct(ids):
+    assert_allclose(results(ModelAssisted().fit(X, y, z, strata=ids)), CLEAN)
+
+
+@pytest.mark.parametrize("model", [None, Ridge()])
+def test_an_outcome_far_from_zero(model):
+    near, far = (ModelAssisted(model).fit(X, y + shift, z) for shift in (0, 1.7e12))
+    assert_allclose(far.conf_int_, near.conf_int_, atol=0.005 * near.std_error_)
+
+
+DAYS = pd.Series(pd.Timestamp("2021-01-01") + pd.to_timedelta(X[:, 0], "D"))
+MONTHS = pd.Series(pd.period_range("2001-01", periods=120, freq="M"))
+
+
+@pytest.mark.parametrize(
+    ("given", "dates"),
+    [
+        (DAYS.astype(str), DAYS),
+        (DAYS.dt.strftime("%Y-%m-%dT%H:%M:%S+02:00"), DAYS),
+        (DAYS.astype(str).where(X[:, 1] > -3), DAYS.where(X[:, 1] > -3)),
+        (DAYS.dt.to_period("D"), DAYS),
+        (MONTHS, MONTHS.dt.start_time),
+        (MONTHS.astype(str), MONTHS.dt.start_time),
+    ],
+)
+def test_iso_text_and_periods_are_dates(given, dates):
+    fit, expected = (ModelAssisted().fit(days.to_frame("day"), y, z) for days in (given, dates))
+    assert_allclose(results(fit), results(expected))
+    assert_allclose(
+        fit.predict(given.to_frame("day")[:3]), expected.predict(dates.to_frame("day")[:3])
+    )
+
+
+@pytest.mark.parametrize("names", [["a", "b", "c"], [0, 1, 2], ["a", "b", 1]], ids=str)
+def test_predictions_check_the_names_and_order_of_columns(names):
+    frame, tree = pd.DataFrame(X, columns=names), DecisionTreeRegressor(max_depth=2)
+    fit = ModelAssisted().fit(frame, y, z)
+    assert_allclose(fit.predict(frame).mean(), fit.effect_)
+    with pytest.raises(ValueError, match="feature names should match"):
+        fit.predict(frame[names[::-1]])
+    with pytest.raises(ValueError, match="3 features"):
+        ModelAssisted().fit(frame[names[0]], y, z).predict(frame)
+    fits = [
+        ModelAssisted(model, interaction=False, random_state=0).fit(frame, y, z)
+        for model in (tree, make_pipeline(FunctionTransformer(), tree))
+    ]
+    assert_allclose(results(fits[0]), results(fits[1]))

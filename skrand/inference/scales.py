@@ -1,30 +1,46 @@
 """The scales on which two means are compared."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import logit
 
-from skrand.inference.estimator import check_choice
-from skrand.inference.intervals import Estimate
-from skrand.numerics import Array
+from skrand.inference.options import check_choice
+from skrand.numerics import Array, Factor
 from skrand.numerics.derivatives import partials
-from skrand.numerics.rows import Span
+from skrand.numerics.sums import Span
+
+ScaleOption: TypeAlias = str | Callable[[float, float], float]
+
+
+class Axis(NamedTuple):
+    """The name of a reported scale, and the way to it from the scale of inference."""
+
+    words: str = "estimate"
+    exponentiated: bool = False
+    subtracted: float = 0.0
+
+    def back(self, values: Array) -> Array:
+        if not self.exponentiated:
+            return values
+        with np.errstate(over="ignore"):
+            return np.exp(values) - self.subtracted
+
+    def slope(self, values: Array) -> Array:
+        return np.exp(values) if self.exponentiated else np.ones(len(values))
 
 
 @dataclass(frozen=True)
 class Scale:
     """The difference of two means; the other scales change its link or transform its result."""
 
-    name: str = "difference"
-    words: str = "difference"
-    link: str = "identity"
-    exponentiated: bool = False
-    subtracted: float = 0.0
+    name: str
+    link: str
+    axis: Axis
 
-    def contrast(self, treated: Array, control: Array) -> tuple[Array, Any, Any]:
+    def contrast(self, treated: Array, control: Array) -> tuple[Array, Factor, Factor]:
         """Return the contrast on the scale of inference, and its derivative in each argument."""
         if self.link == "identity":
             return treated - control, 1.0, -1.0
@@ -41,9 +57,13 @@ class Scale:
         gradient[:, 0] = control
         return effects, gradient
 
-    def null(self, control: Array) -> Any:
+    def null(self, control: Array) -> Array:
         """Return the contrast of two equal means."""
-        return 0.0
+        return np.zeros(len(control))
+
+    def fails_at_zero(self, means: Array, arm: int) -> bool:
+        """Tell whether the contrast would be undefined, were one arm's mean zero."""
+        return self.link != "identity"
 
     def outside(self, low: Array, high: Array) -> Array:
         """Tell which ranges of values leave the link's domain."""
@@ -51,10 +71,13 @@ class Scale:
             return np.zeros(len(low), dtype=bool)
         return (low <= 0) | ((high >= 1) & (self.link == "logit"))
 
-    def check_means(self, means: Array, arms: list[Any], sizes: Array, kind: str = "") -> None:
+    def check_means(
+        self, means: Array, arms: Sequence[object], sizes: Array, kind: str = ""
+    ) -> None:
         if self.link == "identity":
             return
-        for arm in self.outside(means - 1e-12 * means.max(), means + 1e-12).nonzero()[0]:
+        rounding = 1e-12 * np.abs(means).max()
+        for arm in self.outside(means - rounding, means + 1e-12).nonzero()[0].tolist():
             events = {0: "no events", 1: "only events"}.get(round(means[arm], 11))
             detail = f" ({events} in {sizes[arm]} units)" if events and not kind else ""
             raise ValueError(
@@ -62,8 +85,8 @@ class Scale:
                 f'{kind}mean {means[arm]:.4g}{detail}. Use scale="difference".'
             )
 
-    def check_predictions(self, predictions: Span, arms: list[Any]) -> None:
-        for arm in self.outside(predictions.low, predictions.high).nonzero()[0]:
+    def check_predictions(self, predictions: Span, arms: Sequence[object]) -> None:
+        for arm in self.outside(predictions.low, predictions.high).nonzero()[0].tolist():
             raise ValueError(
                 f"ModelBased on the {self.name} scale needs every prediction {self.domain}, but "
                 f"those for arm {arms[arm]!r} run from {predictions.low[arm]:.4g} to "
@@ -74,34 +97,24 @@ class Scale:
     def domain(self) -> str:
         return "above 0" if self.link == "log" else "strictly between 0 and 1"
 
-    def back(self, values: Array) -> Array:
-        """Map from the scale of inference to the reported scale."""
-        if not self.exponentiated:
-            return values
-        with np.errstate(over="ignore"):
-            return np.exp(values) - self.subtracted
-
-    def report(self, result: Estimate) -> Estimate:
-        if not self.exponentiated:
-            return result
-        return result._replace(
-            effect=self.back(result.effect),
-            std_error=result.std_error * np.exp(result.effect),
-            conf_int=self.back(result.conf_int),
-        )
-
 
 @dataclass(frozen=True)
 class FunctionScale(Scale):
     """A user's function of the treated and control means."""
 
-    function: Any = None
+    function: Callable[[float, float], float]
+
+    def _value(self, treated: float, control: float) -> float:
+        try:
+            return self.function(treated, control)
+        except (ArithmeticError, ValueError):  # Python's own arithmetic raises where NumPy's warns
+            return np.nan
 
     def _apply(self, treated: Array, control: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.vectorize(self.function, otypes=[float])(treated, control)
+            return np.vectorize(self._value, otypes=[float])(treated, control)
 
-    def contrast(self, treated: Array, control: Array) -> tuple[Array, Any, Any]:
+    def contrast(self, treated: Array, control: Array) -> tuple[Array, Factor, Factor]:
         size = max(np.abs(treated).max(), np.abs(control).max()) or 1.0
 
         def moved(step: Array) -> Array:
@@ -113,26 +126,38 @@ class FunctionScale(Scale):
         first, second = (x.reshape(values.shape) / size for x in partials(moved, np.zeros(2)))
         return values, first, second
 
-    def null(self, control: Array) -> Any:
-        return self._apply(control, control)
+    def null(self, control: Array) -> Array:
+        values = self._apply(control, control)
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"The scale function {self.name} is not finite when the means are equal, so it has "
+                'no test and no single interval. Use scale="difference", and apply the function '
+                "to the limits if they exclude zero."
+            )
+        return values
+
+    def fails_at_zero(self, means: Array, arm: int) -> bool:
+        means = np.where(np.arange(len(means)) == arm, 0.0, means)
+        return not np.isfinite(self._apply(means[1:], means[:1])).all()
 
 
+DIFFERENCE = Scale("difference", "identity", Axis("difference"))
 _SCALES = {
     scale.name: scale
     for scale in (
-        Scale(),
-        Scale("log", "log ratio", "log"),
-        Scale("logit", "log odds ratio", "logit"),
-        Scale("ratio", "ratio", "log", exponentiated=True),
-        Scale("odds_ratio", "odds ratio", "logit", exponentiated=True),
-        Scale("lift", "lift (ratio minus 1)", "log", exponentiated=True, subtracted=1.0),
+        DIFFERENCE,
+        Scale("log", "log", Axis("log ratio")),
+        Scale("logit", "logit", Axis("log odds ratio")),
+        Scale("ratio", "log", Axis("ratio", exponentiated=True)),
+        Scale("odds_ratio", "logit", Axis("odds ratio", exponentiated=True)),
+        Scale("lift", "log", Axis("lift (ratio minus 1)", exponentiated=True, subtracted=1.0)),
     )
 }
 
 
-def read_scale(scale: str | Callable[[float, float], float]) -> Scale:
+def read_scale(scale: ScaleOption) -> Scale:
     if callable(scale):
         name = getattr(scale, "__name__", "custom")
-        return FunctionScale(name, f"function {name}", function=scale)
+        return FunctionScale(name, "identity", Axis(f"function {name}"), scale)
     check_choice("scale", scale, _SCALES)
     return _SCALES[scale]

@@ -1,0 +1,212 @@
+"""Fit the outcome models that an average effect rests on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skrand.data.experiment import Experiment
+from skrand.design.covariance import Covariance
+from skrand.design.design import generator
+from skrand.design.influence import MOST_LEVERAGE, Overfit
+from skrand.design.jackknife import jackknife
+from skrand.exceptions import Finding, ValidityWarning
+from skrand.inference.options import check_choice
+from skrand.models.adapters import Model, describe_model
+from skrand.models.diagnostics import extrapolation_findings, plausible, separation_findings
+from skrand.models.families import Family
+from skrand.models.features import Features, Prepared, prepare
+from skrand.models.likelihood import Products, fit_glm
+from skrand.models.outcomes import (
+    CrossFit,
+    OutcomeModels,
+    Predictions,
+    cross_fit,
+    fit_outcome_models,
+    number_of_folds,
+)
+from skrand.models.regressors import GLM
+from skrand.models.support import repaired
+from skrand.numerics import Array, Matrix
+from skrand.numerics.rows import Block, Rows
+from skrand.numerics.sums import Span
+
+_JACKKNIFE_GROUPS = 20
+OVERFIT = Finding(
+    "cross_fit=False lets a flexible learner predict the rows that it was fitted on, so the "
+    'interval can be far too short. Use cross_fit="auto".',
+    ValidityWarning,
+)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Fitted outcome models, with the steps that prepare their covariates. It holds no rows."""
+
+    features: Features
+    fitted: OutcomeModels | CrossFit
+
+    def predict(self, X: Matrix) -> Array:
+        return self.fitted.predict(self.features.transform(X))
+
+    def models(self) -> list[Model]:
+        """Return the fitted clones, each behind the steps that prepare its covariates."""
+        whole = self.features.whole
+        if isinstance(self.fitted, OutcomeModels):
+            return [whole(model) for model in self.fitted.models]
+        by_arm = zip(*(fold.models for fold in self.fitted.folds))
+        return [[whole(model) for model in models] for models in by_arm]
+
+    def describe(self, model: Model) -> str:
+        fitted = self.fitted
+        pooled = (fitted.folds[0] if isinstance(fitted, CrossFit) else fitted).pooled
+        how = "one for all arms" if pooled else "one in each arm"
+        if isinstance(fitted, CrossFit):
+            how += f", cross-fitted on {len(fitted.folds)} folds"
+        return f"Model: {describe_model(model)}, {how}."
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """Fitted outcome models, with the rows on which ``outcomes`` evaluates them."""
+
+    experiment: Experiment  # when cross-fitted, its design holds the folds as strata
+    outcomes: Predictions | OutcomeModels
+    rows: Rows[Block]
+    predictor: Predictor | None = None
+    X: Matrix = None
+    findings: tuple[Finding, ...] = ()
+    selected: bool = False  # whether these outcomes also chose the model
+
+    @property
+    def cross_fitted(self) -> bool:
+        return self.predictor is not None and isinstance(self.predictor.fitted, CrossFit)
+
+    def predictions(self) -> Array:
+        """Return each row's prediction in each arm."""
+        outcomes = self.outcomes
+        return outcomes.values if isinstance(outcomes, Predictions) else outcomes.predict(self.X)
+
+    def overfit(self) -> Overfit:
+        """Return how far each row pulled its own arm's model."""
+        outcomes, columns = self.outcomes, np.empty((2, self.experiment.design.n_units))
+        assert isinstance(outcomes, OutcomeModels)
+
+        def of_block(block: Block) -> list[tuple[Array | None, Array, Array]]:
+            local = outcomes.linearize(block, block.arm)
+            hat = local.hat(outcomes.equations[outcomes.owner(block.arm)].root, block)
+            leverage = np.minimum(hat.leverage(), MOST_LEVERAGE)
+            return [(block.index, leverage, (block.y - local.mean) * leverage / (1 - leverage))]
+
+        for index, *values in self.rows.sum(of_block):
+            columns[:, index] = values
+        return Overfit(*columns)
+
+    def jackknife(
+        self,
+        summarise: Callable[[Array, Array, Array | None], Array],
+        estimates: Array,
+        population: str,
+        random_state: Any,
+        n_jobs: int | None,
+    ) -> Covariance:
+        """Refit without each group of units.
+
+        ``summarise`` takes the predictions, each arm's mean residual, and the weights with which
+        to average over units.
+        """
+        experiment, predictor, X = replace(self.experiment, X=None), self.predictor, self.X
+        design = experiment.design
+
+        def refit(weights: Array) -> Array:
+            if predictor is None:
+                predictions = np.zeros((design.n_units, design.n_arms))
+            else:
+                assert isinstance(predictor.fitted, OutcomeModels)
+                interaction = not predictor.fitted.pooled
+                predictions = fit_outcome_models(
+                    predictor.features, X, experiment, interaction, weights, weights > 0
+                ).predict(X)
+            residuals = experiment.y - predictions[np.arange(design.n_units), design.arm]
+            residual = np.bincount(design.arm, weights * residuals) / design.sizes
+            # The covariates of a finite population are known, so no unit leaves their average.
+            return summarise(
+                predictions, residual, weights if population == "super" else design.mass
+            )
+
+        rng = generator(random_state)
+        return jackknife(design, refit, estimates, _JACKKNIFE_GROUPS, rng, n_jobs, population)
+
+
+def no_adjustment(experiment: Experiment) -> Adjustment:
+    """Fit a mean to each arm."""
+    rows, origin = experiment.rows(), np.empty(0)
+    sums = rows.sums(lambda block: Products.of(origin, block))
+    means = [fit_glm(rows, Family(), origin, sums[arm]) for arm in range(len(experiment.arms))]
+    return Adjustment(experiment, OutcomeModels([], experiment.arms, False, list(means)), rows)
+
+
+class Plan(NamedTuple):
+    """How to fit an outcome model: the user's arguments of these names."""
+
+    interaction: bool = True
+    cross_fit: Any = "auto"
+    variance: str = "auto"  # a named one keeps the textbook's columns, codes and all
+    random_state: Any = None
+    n_jobs: int | None = None
+
+    @property
+    def asks_for_folds(self) -> bool:
+        return self.cross_fit not in ("auto", False)
+
+
+def fit_adjustment(model: Model, experiment: Experiment, plan: Plan) -> Adjustment:
+    """Fit a model of the outcome; None is a linear one."""
+    check_choice("interaction", plan.interaction, (True, False))
+    model = GLM() if model is None else model
+    prepared = prepare(model, experiment, plan.random_state, plan.interaction, plan.asks_for_folds)
+    return adjust(prepared, experiment, plan)
+
+
+def adjust(prepared: Prepared, experiment: Experiment, plan: Plan) -> Adjustment:
+    """Fit on all rows, or predict each fold from the others."""
+    interaction = plan.interaction
+    prepared = repaired(prepared, experiment, interaction, plan.variance == "auto")
+    features, X, survey = prepared.features, prepared.X, prepared.survey
+    if n_folds := number_of_folds(plan.cross_fit, features, experiment.design):
+        experiment.check_in_memory("Cross-fitting")
+        split = experiment.design.folds(n_folds, generator(plan.random_state))
+        return _cross_fitted(prepared, experiment, interaction, split, plan.n_jobs)
+    if survey is None:
+        fitted = fit_outcome_models(features, X, experiment, interaction)
+        outcomes, findings = Predictions(fitted.predict(X)), (*prepared.findings, OVERFIT)
+        return Adjustment(
+            experiment, outcomes, experiment.rows(), Predictor(features, fitted), X, findings
+        )
+    rows = survey.rows
+    fitted = fit_outcome_models(
+        features, X, experiment, interaction, rows=rows, sums=survey.products
+    )
+    fitted.prepare(rows)
+    findings = (*prepared.findings, *separation_findings(fitted))
+    return Adjustment(experiment, fitted, rows, Predictor(features, fitted), X, findings)
+
+
+def _cross_fitted(
+    prepared: Prepared, experiment: Experiment, interaction: bool, folds: Array, n_jobs: int | None
+) -> Adjustment:
+    features, X, y = prepared.features, prepared.X, experiment.y
+    fitted, predictions = cross_fit(features, X, experiment, folds, interaction, n_jobs)
+    wild = tuple(extrapolation_findings(Span.of(predictions.T), Span.of(y), experiment.arms))
+    # A wild prediction for another arm's unit would move the estimate, but not its variance.
+    for fold in np.unique(folds) if wild else ():
+        seen, values = Span.of(y[folds != fold]), predictions[folds == fold]
+        low, high = plausible(seen)
+        tamed = values.clip(seen.low, seen.high)
+        predictions[folds == fold] = np.where((values < low) | (values > high), tamed, values)
+    split = replace(experiment, design=experiment.design.within(folds))
+    findings, predictor = (*prepared.findings, *wild), Predictor(features, fitted)
+    return Adjustment(split, Predictions(predictions), split.rows(), predictor, X, findings)

@@ -1,0 +1,230 @@
+"""Adjust only for what every arm can estimate.
+
+If a direction of X varies in one arm alone, or rests on one draw of an arm, that arm fits those
+units exactly while the others extrapolate, and neither shows in the variance. Such directions are
+projected out in the metric of X's covariance, so the coding of the columns does not matter. A few
+values far from the rest, such as a code of 999, do the same harm, and are filled in.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+
+import numpy as np
+
+from skrand.data.columns import listing
+from skrand.data.experiment import Experiment
+from skrand.design.influence import SATURATED
+from skrand.exceptions import Finding, LeverageWarning
+from skrand.models.adapters import is_unpenalised, ridge_weight
+from skrand.models.diagnostics import plausible
+from skrand.models.features import Prepared
+from skrand.models.likelihood import Products
+from skrand.models.outcomes import OutcomeModels, fit_outcome_models
+from skrand.models.regressors import GLM
+from skrand.models.survey import Survey
+from skrand.numerics import Array
+from skrand.numerics.linalg import inverse_root, whiten
+from skrand.numerics.rows import Block
+from skrand.numerics.sums import Largest, add, cross_product
+
+_FLAT = 1e-7  # an arm's variance in a direction, over that of all rows
+_MOST_ISOLATED = 50
+_GAP = 2  # between isolated values and the rest, in ranges of the rest
+
+
+@dataclass
+class Filling:
+    """Replaces the values of some columns that lie outside a range."""
+
+    columns: Array
+    low: Array
+    high: Array
+    fill: Array
+    counts: Array
+    tied: Array  # whether the values repeat, as codes do
+
+    def outside(self, X: Array) -> Array:
+        values = X[:, self.columns]
+        return (values < self.low) | (values > self.high)
+
+    def __call__(self, X: Array) -> Array:
+        X = X.copy(order="K")
+        X[:, self.columns] = np.where(self.outside(X), self.fill, X[:, self.columns])
+        return X
+
+
+@dataclass
+class Projection:
+    """Takes some directions out of X, and leaves its mean."""
+
+    mean: Array
+    scores: Array  # (columns, directions)
+    slopes: Array  # (directions, columns)
+    removed: Array  # the share of each column's variance
+
+    def __call__(self, X: Array) -> Array:
+        X = X - (X - self.mean) @ self.scores @ self.slopes
+        flat = self.removed > 1 - 1e-9  # what is left of them is rounding error
+        X[:, flat] = self.mean[flat]
+        return X
+
+
+def repaired(prepared: Prepared, experiment: Experiment, interaction: bool, fill: bool) -> Prepared:
+    """Fill in codes if asked, then leave out directions until every arm can estimate the rest."""
+    features, survey, design = prepared.features, prepared.survey, experiment.design
+    if survey is None:  # cross-fitting keeps a flexible learner unbiased
+        return prepared
+
+    def after(repair: Callable[[Array], Array], before: Prepared) -> Prepared:
+        X, repairs = experiment.mapped(before.X, repair), (*before.features.repairs, repair)
+        survey = Survey(experiment.rows(X), experiment.origin(X), design.n_arms)
+        return replace(before, features=replace(features, repairs=repairs), X=X, survey=survey)
+
+    findings, names = [], features.names
+    if fill and (isolated := isolated_values(survey)) is not None:
+        prepared = replace(prepared, saw_outcome=True)
+        trial = features if experiment.y.ndim == 1 else replace(features, model=GLM())
+        outcomes = fit_outcome_models(trial, prepared.X, experiment, interaction, rows=survey.rows)
+        if (codes := codes_among(isolated, survey, outcomes)) is not None:
+            prepared = after(codes, prepared)
+            findings.append(
+                f"Column {listing(names[j] for j in codes.columns)} has values so far from the "
+                f"rest ({codes.counts.sum():,} in all) that they lead to impossible predictions, "
+                "so they were replaced by the mean. If they are codes such as 999, set them to "
+                "missing."
+            )
+
+    # A penalty lets an arm take more columns than it has units, and then none is supported.
+    wide = 2 * survey.basis.shape[1] > design.sizes.min() and not is_unpenalised(features.model)
+    removed, n_directions = np.zeros(len(names)), 0
+    ridge = ridge_weight(features.model, design.sizes.min())
+    while interaction and not wide:
+        assert prepared.survey is not None
+        if (found := unsupported(prepared.survey, ridge)) is None:
+            break
+        prepared, removed = after(found, prepared), removed + found.removed
+        n_directions += len(found.slopes)
+    if n_directions:
+        columns = [names[j] for j in np.flatnonzero(removed >= min(0.3, 0.99 * removed.max()))]
+        findings.append(
+            f"Some arm has one {design.drawn} or none from which to estimate {n_directions} of the "
+            f"slopes (column {listing(columns)}), so no arm was adjusted for them. Merge rare "
+            "levels, or leave such columns out."
+        )
+    if not findings:
+        return prepared
+    warnings = (Finding(message, LeverageWarning) for message in findings)
+    return replace(prepared, findings=(*prepared.findings, *warnings))
+
+
+def isolated_values(survey: Survey) -> Filling | None:
+    """Find a few values far from the rest of their column, if there are any."""
+    n = round(survey.n)
+    far = survey.reach**2 > max(min(16, n / 8), n / 2500) * survey.variance
+    if not far.any() or n < 20:
+        return None
+    columns, most = np.flatnonzero(far), int(np.clip(n // 20, 3, _MOST_ISOLATED))
+
+    def extremes(block: Block) -> Largest:
+        values = block.X[:, columns].T
+        return Largest.of(np.array([-values, values]), most + 1)
+
+    # Each side's values, from the innermost outward.
+    sides = np.sort(survey.rows.sum(extremes).values, axis=2)
+    limits, counts = np.full((2, len(columns)), np.inf), np.zeros(len(columns), dtype=int)
+    tied = np.zeros(len(columns), dtype=bool)
+    for side, j in np.ndindex(2, len(columns)):
+        values, opposite = sides[side, j], -sides[1 - side, j, 0]
+        inner = values[:-1] - opposite
+        gaps = np.flatnonzero((inner > 0) & (np.diff(values) > _GAP * inner))
+        if len(gaps):
+            limits[side, j] = values[gaps[0] : gaps[0] + 2].mean()
+            counts[j] += most - gaps[0]
+            tied[j] |= not np.diff(values[gaps[0] + 1 :]).all()
+    found = counts > 0
+    if not found.any():
+        return None
+    low, high = -limits[0, found], limits[1, found]
+    return Filling(columns[found], low, high, np.zeros(found.sum()), counts[found], tied[found])
+
+
+def codes_among(isolated: Filling, survey: Survey, outcomes: OutcomeModels) -> Filling | None:
+    """Keep the isolated values that lead to predictions far outside the outcomes.
+
+    Where every arm holds a repeated value, the models bend to it, so the other rows' trend decides.
+    Values that are real, and predict the outcome, stay as they are.
+    """
+    origin, columns = survey.origin, isolated.columns
+    low, high = plausible(reduce(add, (arm.span for arm in survey.products)))
+
+    def terms(block: Block) -> tuple[Products, Array]:
+        outside = isolated.outside(block.X)
+        means = np.array([outcomes.mean(block, arm).T for arm in range(len(outcomes.arms))])
+        wild = ((means < low) | (means > high)).any(axis=0).reshape(block.size, -1).any(axis=1)
+        weight = block.weighted(np.where(outside.any(axis=1), 0.0, 1.0))
+        return Products.of(origin, block.replace(weight=weight)), outside[wild].sum(axis=0)
+
+    by_arm, counts = zip(*survey.rows.sums(terms).values())
+    arms, wild = [sums for sums in by_arm if sums.gram[0, 0] > 0], np.sum(counts, axis=0) > 0
+    whole, ends = reduce(add, arms), np.array([survey.span.low, survey.span.high])[:, columns]
+    for sums in arms:
+        n, basis = sums.gram[0, 0], whiten(sums.gram, origin).basis
+        slopes = np.atleast_2d(sums.products.dot(basis).dot(basis.T) / n)[:, 1 + columns]
+        for end in ends - sums.gram[0, 1 + columns] / n:
+            trend = sums.level[..., 0] + sums.products[..., 0] / n + (slopes * end).T
+            wild = wild | (isolated.tied & ((trend < low) | (trend > high)).any(axis=1))
+    if not wild.any():
+        return None
+    fill = origin[columns] + whole.gram[0, 1 + columns] / whole.gram[0, 0]
+    parts = columns, isolated.low, isolated.high, fill, isolated.counts, isolated.tied
+    return Filling(*(part[wild] for part in parts))
+
+
+def unsupported(survey: Survey, ridge: float) -> Projection | None:
+    """Find the directions that some arm cannot estimate from two or more draws.
+
+    A direction in which ``ridge`` outweighs all the data stays, since it can hardly be fitted.
+    """
+    basis = survey.basis
+    if basis.shape[1] == 1:
+        return None
+    # No direction rests on one draw if two disjoint sets of draws each span them all.
+    if np.linalg.eigvalsh(basis.T @ survey.halves @ basis).min() > 1e-3:
+        return None
+    grams, directions = basis.T @ survey.grams @ basis, []
+    for gram in grams / grams[:, :1, :1]:
+        values, vectors = np.linalg.eigh(gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]))
+        directions += list(vectors.T[values < _FLAT])
+    if not directions:
+        roots = [inverse_root(gram) for gram in grams]
+        for arm, lone in survey.rows.sums(partial(_lone, survey.origin, basis @ roots)).items():
+            directions += [(roots[arm] @ vector)[1:] for vector in lone]
+    if not directions:
+        return None
+    matrix = np.array(directions).T
+    left, values, _ = np.linalg.svd(matrix / np.linalg.norm(matrix, axis=0), full_matrices=False)
+    scores = basis[1:, 1:] @ left[:, values > 1e-3]
+    if ridge:
+        lengths, vectors = np.linalg.eigh(scores.T @ scores)
+        scores = scores @ vectors[:, ridge * lengths < 1.5 * survey.n]
+        if not scores.size:
+            return None
+    slopes = scores.T @ survey.covariance
+    removed = (slopes**2).sum(axis=0) / np.where(survey.reach > 0, survey.variance, np.inf)
+    return Projection(survey.origin + survey.mean, scores, slopes, removed)
+
+
+def _lone(origin: Array, roots: Array, block: Block) -> list[Array]:
+    """Return the directions in which one draw has all of the arm's leverage."""
+    columns = roots[block.arm].T.dot(block.centred(origin)) * np.sqrt(block.weighted(1.0))
+    leverage = np.einsum("ij,ij->j", columns, columns)
+    if block.cluster is None:
+        return list(columns.T[leverage > SATURATED])
+    found = []
+    for cluster in np.flatnonzero(np.bincount(block.cluster, leverage) > SATURATED):
+        values, vectors = np.linalg.eigh(cross_product(columns[:, block.cluster == cluster], 1.0))
+        found += list(vectors.T[values > SATURATED])
+    return found

@@ -1,0 +1,89 @@
+"""Summaries of rows that can be added, so that blocks, threads and partitions all agree."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from skrand.numerics import Array, Factor
+
+T = TypeVar("T")
+
+
+def add(first: T, second: T) -> T:
+    """Add two results: tuples by position, dictionaries by key; None is nothing."""
+    a: Any = first
+    b: Any = second
+    if isinstance(a, tuple):
+        parts = map(add, a, b)
+        a = a._make(parts) if hasattr(a, "_make") else tuple(parts)
+    elif isinstance(a, dict):
+        a = a | b | {key: add(a[key], b[key]) for key in a.keys() & b.keys()}
+    else:
+        a = b if a is None else a if b is None else a + b
+    return a
+
+
+def cross_product(columns: Array, weights: Factor) -> Array:
+    """Return the weighted sum of the units' outer products."""
+    # dot releases the interpreter's lock; @ holds it when the result is small.
+    if not isinstance(weights, np.ndarray):
+        return columns.dot(columns.T) * weights
+    return (columns * weights).dot(columns.T)
+
+
+@dataclass
+class Span:
+    """Smallest and largest values along the last axis."""
+
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, values: Array) -> Span:
+        return cls(np.minimum.reduce(values, axis=-1), np.maximum.reduce(values, axis=-1))
+
+    def __add__(self, other: Span) -> Span:
+        return Span(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
+
+
+@dataclass
+class Largest:
+    """The ``count`` largest values along the last axis, in no order."""
+
+    values: Array
+    count: int
+
+    @classmethod
+    def of(cls, values: Array, count: int) -> Largest:
+        if values.shape[-1] > count:
+            values = np.partition(values, -count, axis=-1)[..., -count:].copy()
+        return cls(values, count)
+
+    def __add__(self, other: Largest) -> Largest:
+        return Largest.of(np.concatenate([self.values, other.values], axis=-1), self.count)
+
+
+@dataclass
+class Moments:
+    """Means along the last axis, and sums of squares about them, pooled without losing digits."""
+
+    count: float
+    mean: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, values: Array, weight: Array | None) -> Moments:
+        count = values.shape[-1] if weight is None else weight.sum()
+        weight = np.ones(values.shape[-1]) if weight is None else weight
+        shifted = values - values[..., :1]
+        mean = shifted.dot(weight) / count
+        shifted -= mean[..., None]
+        return cls(count, values[..., 0] + mean, np.square(shifted, out=shifted).dot(weight))
+
+    def __add__(self, other: Moments) -> Moments:
+        count, gap = self.count + other.count, other.mean - self.mean
+        squares = self.squares + other.squares + gap**2 * (self.count * other.count / count)
+        return Moments(count, self.mean + gap * (other.count / count), squares)
