@@ -8,7 +8,7 @@ import numpy as np
 from skrand.average.base import AverageEffect, check_means
 from skrand.average.batch import linear_statistics
 from skrand.average.comparison import ArmMeans, Observed
-from skrand.average.means import assisted_influence, averages
+from skrand.average.means import assisted_influence, averages, linear_averages
 from skrand.average.variances import choose_variance, sharpened
 from skrand.data.columns import is_dask
 from skrand.data.experiment import Experiment
@@ -31,7 +31,8 @@ class AssistedEffect(AverageEffect):
     ) -> Analysis:
         scale, design = read_scale(self.scale), adjustment.experiment.design
         method = choose_variance(self.variance, self.population, experiment, adjustment, True)
-        found = averages(adjustment, method in LEVERAGE_POWER)
+        counted = method in LEVERAGE_POWER
+        found = linear_averages(adjustment, counted) or averages(adjustment, counted)
         values, careful = found.assisted, self.variance == "auto"
         check_means(scale, found, values, experiment)
 

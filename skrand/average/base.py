@@ -69,6 +69,7 @@ class AverageEffect(EffectEstimator):
         findings = [*adjustment.findings, *findings]
         if predictor is not None:
             findings += saturation_findings(means.covariance.n_saturated, experiment)
+        if predictor is not None and found.predictions is not None:
             findings += extrapolation_findings(found.predictions, found.range, experiment.arms)
         title = f"{name}: {scale.axis.words} against arm {experiment.labels().tolist()[0]!r}"
         effects = compare_arms(

@@ -76,7 +76,7 @@ class ArmMeans:
     def with_unseen_events(self) -> Covariance:
         """Give an arm without events the variance of half an event, as Jeffreys' prior does."""
         observed, covariance = self.observed, self.covariance
-        if not (self.careful and observed.constant.any()):
+        if not (self.careful and np.count_nonzero(observed.constant)):
             return covariance
         rate = 0.5 / (observed.sizes + 1) * observed.constant
         floor = observed.event**2 * rate * (1 - rate) / observed.sizes
@@ -102,7 +102,7 @@ def compare_arms(
     pivot, findings = Wald(value, null, error, df), list[Finding]()
 
     flat = _without_variance(means, gradient, error if covariance is means.covariance else None)
-    if flat.any():
+    if degenerate := np.count_nonzero(flat):
         unit = np.abs(gradient).sum(axis=1)
         value = np.where(
             flat & (np.abs(value - null) <= 100 * _rounding(observed) * unit), null, value
@@ -113,9 +113,13 @@ def compare_arms(
     if means.careful:
         _check_denominators(means, scale, setting.level)
         if covariance.tails is not None:
-            lean = covariance.tails.lean(gradient, error) * ~flat
-            pivot = replace(pivot, lean=lean) if lean.any() else pivot
-            findings += _tail_findings(lean, covariance.tails.dominance(gradient[~flat]), observed)
+            varying = gradient * ~flat[:, None] if degenerate else gradient
+            if np.count_nonzero(lean := covariance.tails.lean(varying, error)):
+                pivot = replace(pivot, lean=lean)
+                findings.append(
+                    Finding("The residuals are skewed, so one limit was moved outward.")
+                )
+            findings += _dominance_findings(covariance.tails.dominance(varying), observed)
         if observed.binary and scale.name == "difference":
             pivot = replace(pivot, bound=np.abs(gradient[:, : len(means.arms)]).sum(axis=1) / 2)
         if covariance is not means.covariance:
@@ -124,7 +128,7 @@ def compare_arms(
             findings.append(Finding(f"{message} of half an event."))
     if findings:
         setting = setting._replace(findings=(*setting.findings, *findings))
-    spread = covariance.transform(gradient * (error > 0)[:, None])
+    spread = covariance.transform(gradient * (error > 0)[:, None] if degenerate else gradient)
     return Effects(entries, value, null, error, spread, pivot, scale.axis, setting)
 
 
@@ -139,9 +143,8 @@ def _without_variance(means: ArmMeans, gradient: Array, error: Array | None) -> 
     observed = means.observed
     if observed.low == observed.high:
         return np.ones(len(variance), dtype=bool)
-    noise = (
-        1e-14 * means.covariance.matrix.diagonal() + _rounding(observed) ** 2 / observed.draws.min()
-    )
+    noise = 1e-14 * means.covariance.matrix.diagonal()
+    noise += _rounding(observed) ** 2 / min(observed.draws.tolist())
     return variance <= np.square(gradient).dot(noise)
 
 
@@ -180,9 +183,7 @@ def _check_denominators(means: ArmMeans, scale: Scale, level: float) -> None:
             )
 
 
-def _tail_findings(lean: Array, dominance: float, observed: Observed) -> Iterator[Finding]:
-    if lean.any():
-        yield Finding("The residuals are skewed, so one limit was moved outward.")
+def _dominance_findings(dominance: float, observed: Observed) -> Iterator[Finding]:
     if dominance >= 0.5 and observed.draws.sum() >= 10 * FEW:
         # A skewed outcome often reaches a half, so only a variance with little else in it is a
         # warning. One wild value also moves its arm's mean, which leaves about 2 / n to the rest.

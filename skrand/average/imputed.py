@@ -79,7 +79,7 @@ class PredictedEffect(AverageEffect):
         method = choose_variance(self.variance, self.population, experiment, adjustment, False)
         found = averages(adjustment, method != "jackknife")
         check_means(scale, found, found.predicted, experiment)
-        if unit_scale is not None:
+        if unit_scale is not None and found.predictions is not None:
             scale.check_predictions(found.predictions, experiment.arms)
 
         if method == "jackknife":

@@ -13,6 +13,7 @@ from skrand.design.design import Design
 from skrand.design.influence import Influence
 from skrand.design.variance import covariance
 from skrand.models.adjustment import Adjustment
+from skrand.models.equations import IndexEquations
 from skrand.models.outcomes import OutcomeModels, Predictions, check_predictions
 from skrand.numerics import Array
 from skrand.numerics.rows import Block
@@ -28,7 +29,7 @@ class Averages:
     observed_sd: Array
     residual: Array
     residual_sd: Array
-    predictions: Span
+    predictions: Span | None
     outcomes: Span
     gradient: list[Array]  # of ``predicted`` in the model's parameters, if it was asked for
     own_gradient: list[Array]
@@ -101,6 +102,52 @@ def averages(adjustment: Adjustment, gradients: bool) -> Averages:
     )
 
 
+def linear_averages(adjustment: Adjustment, gradients: bool) -> Averages | None:
+    """Return ``averages`` without a pass, where the sums of a least-squares fit hold them.
+
+    The predictions' span is not found. It matters only if the arms' models part ways somewhere.
+    """
+    survey = adjustment.survey
+    if survey is None:
+        return None
+    rows = []
+    for sums, fit in zip(survey.products, adjustment.outcomes.equations):
+        assert isinstance(fit, IndexEquations)
+        n, first, explained = sums.gram[0, 0], sums.products[..., 0], sums.products.dot(fit.root)
+        unexplained = sums.squares - np.add.reduce(explained * explained, axis=-1)
+        means = fit.coef.dot(survey.centre), sums.level[..., 0] + first / n
+        variances = (sums.squares - first * first / n) / n, unexplained / n
+        rows.append((*means, sums.span.low, sums.span.high, *variances))
+    table = np.array(rows).T.swapaxes(0, -2)
+    (predicted, observed, low, high), (observed_sd, residual_sd) = (
+        table[:4],
+        np.sqrt(np.abs(table[4:])),
+    )
+    if len(survey.origin):
+        slopes = np.array(
+            [
+                fit.coef[..., 1:]
+                for fit in adjustment.outcomes.equations
+                if isinstance(fit, IndexEquations)
+            ]
+        )
+        apart = np.abs(slopes[1:] - slopes[0]).dot(survey.reach).T
+        if np.count_nonzero(apart > (high[..., :1] - low[..., :1]) / 4):
+            return None
+    own = [sums.gram[0] / sums.gram[0, 0] for sums in survey.products] if gradients else []
+    spans = None, Span(low, high)
+    return Averages(
+        predicted,
+        observed,
+        observed_sd,
+        0 * low,
+        residual_sd,
+        *spans,
+        [survey.centre] * len(own),
+        own,
+    )
+
+
 def mean_loadings(block: Block, sizes: Array) -> Array:
     """Return how far each unit's outcome moves each arm's weighted mean."""
     loadings = np.zeros((len(sizes), block.size))
@@ -153,9 +200,7 @@ def unadjusted_covariance(
     """Return the arms' own means and their covariance. ``found`` comes from ``fitted_on``."""
     design, sizes = experiment.design, experiment.design.sizes
     if fitted_on is design and design.complete and not design.weighted:
-        return found.observed, np.diag(
-            found.observed_sd.ravel() ** 2 / np.resize(sizes - 1, found.observed.size)
-        )
+        return found.observed, np.diag((found.observed_sd**2 / (sizes - 1)).ravel())
     rows, means = experiment.rows(), found.observed
     if fitted_on is not design:
         sums = rows.sums(lambda block: block.weighted(block.y).sum(axis=-1))

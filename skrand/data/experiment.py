@@ -113,6 +113,8 @@ class Experiment:
             return []
         check_leaks(X, names, self.y, self.design)
         suspects = np.arange(len(names)) if suspects is None else suspects
+        if not len(suspects):
+            return []
         return list(imbalance_findings([names[j] for j in unbalanced(self.design, X, suspects)]))
 
     def screen_table(self) -> list[Finding]:

@@ -78,7 +78,9 @@ class Design:
         self.n_arms = counts.shape[1]
         by_stratum = self.assigned.sum(axis=1)
         self.shares = by_stratum / by_stratum.sum()
-        self.loadings = self.shares[:, None] / self.assigned.clip(1)  # of a draw on its arm's mean
+        self.loadings = self.shares[:, None] / np.maximum(
+            self.assigned, 1
+        )  # of a draw on its arm's mean
         self.small = self.assigned.min(axis=1) < 2
 
     @classmethod

@@ -23,7 +23,8 @@ class Hat(NamedTuple):
     response: Array  # how each unit's outcome moves the whitened parameters, over its score
 
     def leverage(self) -> Array:
-        return np.einsum("ij,ij->j", self.basis, self.basis) * (self.slope * self.score)
+        leverage, factor = np.einsum("ij,ij->j", self.basis, self.basis), self.slope * self.score
+        return leverage * factor if isinstance(factor, np.ndarray) or factor != 1 else leverage
 
 
 @dataclass

@@ -6,12 +6,14 @@ The other arms have seen that tail.
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from skrand.numerics import Array, Factor
+from skrand.numerics import Array
 from skrand.numerics.sums import Largest
 
 FEW = 3  # draws that may dominate a variance
@@ -22,77 +24,83 @@ class Powers(NamedTuple):
 
     second: Array  # of e_a e_b
     third: Array  # of e_a^2 e_b, which is enough for any combination of two outcomes
-    largest: Largest  # of e_a^2
+    largest: Largest | None  # of e_a^2, where they could dominate
 
     @classmethod
     def of(cls, residuals: Array) -> Powers:
-        squares = residuals * residuals
-        second = residuals.dot(residuals.T)
-        largest = np.maximum.reduce(squares, axis=1, keepdims=True)
-        # Sorting is slow, and these draws cannot dominate anything unless the largest is large.
-        matters = (10 * FEW * largest[:, 0] > second.diagonal()).any()
-        return cls(
-            second, squares.dot(residuals.T), Largest.of(squares if matters else largest, FEW)
-        )
+        squares, second = residuals * residuals, residuals.dot(residuals.T)
+        tops = np.maximum.reduce(squares, axis=1).tolist()
+        matter = any(8 * FEW * top > total for top, total in zip(tops, second.diagonal().tolist()))
+        return cls(second, squares.dot(residuals.T), Largest.of(squares, FEW) if matter else None)
+
+
+class ArmTail(NamedTuple):
+    """An arm's powers of residuals, and of its draws' loadings on the arm's mean."""
+
+    powers: Powers
+    draws: float
+    squares: float
+    cubes: float
 
 
 @dataclass(frozen=True)
 class Tails:
-    """Each arm's powers of residuals, and of its draws' loadings on the arm's mean."""
+    """The tails of all arms. Plain floats are used, since the arrays would be tiny."""
 
     means: Array  # (outcomes, arms): where each arm mean stands among the estimates
-    second: Array  # (arms, outcomes, outcomes), as is the next
-    third: Array
-    largest: list[Array]
-    loadings: Array  # (3, arms): the number of draws, and the sums of loading^2 and loading^3
+    arms: list[ArmTail]
 
     @classmethod
-    def of(cls, means: Array, powers: list[Powers], draws: Array, loadings: Array) -> Tails:
-        second, third, largest = zip(*powers)
-        squares = draws * loadings**2
-        sums = np.array([draws, squares, squares * loadings]).sum(axis=1)
-        return cls(means, np.array(second), np.array(third), [x.values for x in largest], sums)
+    def of(cls, means: Array, powers: Sequence[Powers], draws: Array, loadings: Array) -> Tails:
+        squares = draws * loadings * loadings
+        sums = np.add.reduce([draws, squares, squares * loadings], axis=1).T.tolist()
+        return cls(means, [ArmTail(own, *rest) for own, rest in zip(powers, sums)])
 
     def of_outcomes(self, first: int, last: int) -> Tails:
-        own = slice(first, last)
-        means = np.arange(self.means[own].size).reshape(last - first, -1)
-        largest = [values[own] for values in self.largest]
-        return Tails(
-            means, self.second[:, own, own], self.third[:, own, own], largest, self.loadings
-        )
+        own, arms = slice(first, last), []
+        for arm in self.arms:
+            second, third, largest = arm.powers
+            largest = largest and Largest(largest.values[own], FEW)
+            arms.append(arm._replace(powers=Powers(second[own, own], third[own, own], largest)))
+        return Tails(np.arange(self.means[own].size).reshape(last - first, -1), arms)
 
-    def _combined(self, gradient: Array) -> tuple[Array, Array, Array]:
-        """Return, by estimate and arm, the pull of the first outcome and the powers of e.
-
-        The other outcome, if any, joins e in proportion to its own pull.
-        """
-        if len(self.means) == 1:
-            return gradient[:, self.means[0]], self.second[:, 0, 0], self.third[:, 0, 0]
-        pulls = gradient[:, self.means]
-        first = pulls[:, 0]
-        mix = pulls / np.where(first != 0, first, 1)[:, None]
-        second = np.einsum("jak,kab,jbk->jk", mix, self.second, mix)
-        third = 3 * np.einsum("jak,kab,jbk->jk", mix**2, self.third, mix)
-        return first, second, third - 2 * np.einsum("jak,kaa->jk", mix**3, self.third)
-
-    def lean(self, gradient: Array, std_error: Factor) -> Array:
+    def lean(self, gradient: Array, std_error: Array) -> Array:
         """Return c: the upper limit moves out by c (2 q^2 + 1), or the lower one if c < 0."""
-        pulls, second, third = self._combined(gradient)
-        used, (draws, squares, cubes) = pulls != 0, self.loadings
-        count = np.maximum(used.dot(draws), 1)
-        pooled = np.sqrt(np.abs((second * used).sum(axis=1)) / count * (pulls**2).dot(squares))
-        skew = (third * used).sum(axis=1) / count * (pulls**3).dot(cubes) / (pooled**3 + 1e-300)
-        size = np.abs(skew)
+        pulls = gradient[:, self.means.T].tolist()
+        return np.array([self._lean(*each) for each in zip(pulls, std_error.tolist())])
+
+    def _lean(self, pulls: list[list[float]], std_error: float) -> float:
+        count = second = third = squares = cubes = 0.0
+        for (pull, *others), arm in zip(pulls, self.arms):
+            if not pull:
+                continue
+            own_second, own_third = arm.powers.second.item(0), arm.powers.third.item(0)
+            if others:  # a second outcome joins e in proportion to its pull
+                mix = np.array([pull, *others]) / pull
+                own_second = mix @ arm.powers.second @ mix
+                own_third = (
+                    3 * mix**2 @ arm.powers.third @ mix - 2 * mix**3 @ arm.powers.third.diagonal()
+                )
+            count, second, third = count + arm.draws, second + own_second, third + own_third
+            squares, cubes = squares + pull * pull * arm.squares, cubes + pull**3 * arm.cubes
+        pooled = math.sqrt(abs(second) / max(count, 1) * squares)
+        if not 1e-90 < pooled < 1e90:
+            return 0.0
+        skew = third / count * cubes / pooled**3
         # Sampling noise alone gives a little skewness, which moves nothing.
-        size = np.minimum(np.maximum(2 * size - 0.2, 0), np.minimum(size, 1))
-        return np.copysign(size, skew) * np.maximum(pooled, std_error) / 6
+        size = min(max(2 * abs(skew) - 0.2, 0), abs(skew), 1)
+        return math.copysign(size, skew) * max(pooled, std_error) / 6
 
     def dominance(self, gradient: Array) -> float:
         """Return the largest share of an estimate's variance that ``FEW`` draws carry."""
-        weights = gradient[:, self.means[0]] ** 2 * (self.loadings[1] / self.loadings[0])
-        totals, share = weights.dot(self.second[:, 0, 0]).tolist(), 0.0
-        largest = [values[0].tolist() for values in self.largest]
-        for row, total in zip(weights.tolist(), totals):
-            terms = sorted(weight * x for weight, values in zip(row, largest) for x in values)
-            share = max(share, sum(terms[-FEW:]) / total if total else 0.0)
+        share = 0.0
+        if not any(arm.powers.largest for arm in self.arms):
+            return share
+        for pulls in gradient[:, self.means[0]].tolist():
+            total, terms = 0.0, list[float]()
+            for pull, arm in zip(pulls, self.arms):
+                weight, largest = pull * pull * arm.squares / arm.draws, arm.powers.largest
+                total += weight * arm.powers.second.item(0)
+                terms += [] if largest is None else (weight * largest.values[0]).tolist()
+            share = max(share, sum(sorted(terms)[-FEW:]) / total if total else 0.0)
         return share

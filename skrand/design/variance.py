@@ -88,7 +88,7 @@ def covariance(
     elif method == "published":
         parts *= (design.sizes[::-1] / design.sizes)[:, None, None]
     dfs = np.maximum(dfs, 1.0) if corrected or method == "welch" else np.full(len(dfs), np.inf)
-    tails = None if means is None else Tails.of(means, list(powers), design.draws, design.loadings)
+    tails = None if means is None else Tails.of(means, powers, design.draws, design.loadings)
     result = Covariance(parts, dfs, expected, tuple(fit.n_saturated for fit in fits), tails)
     if cells is not None and population == "super" and design.stratified:
         # The strata's sizes are random too. Small strata already carry their differences.

@@ -175,7 +175,7 @@ def analyse(estimator: EffectEstimator, experiment: Experiment) -> Analysis:
     analysis = estimator._analyse(experiment)
     effects = analysis.effects
     findings = (*experiment.findings, *effects.setting.findings)
-    findings += () if effects.error.all() else (_NO_VARIANCE,)
+    findings += () if np.count_nonzero(effects.error) == len(effects) else (_NO_VARIANCE,)
     if findings == effects.setting.findings:
         return analysis
     setting = effects.setting._replace(findings=tuple(dict.fromkeys(findings)))

@@ -58,6 +58,11 @@ def is_native(model: Model) -> bool:
     return isinstance(model, BlockRegressor) and type(model).fit is BlockRegressor.fit
 
 
+def is_linear(model: Model) -> bool:
+    """Tell whether a model is skrand's own least squares."""
+    return model is None or (type(model) is GLM and model.family == "gaussian")
+
+
 def is_parametric(model: Model) -> bool:
     """Tell whether ``equations_of`` can describe the model once it is fitted."""
     return (
@@ -110,8 +115,10 @@ class _IdentityTweedie(Family):
 
 
 def is_unpenalised(model: Model) -> bool:
+    if is_native(model):
+        return True
     described = _describe(model)
-    return is_native(model) or (described is not None and not described[1])
+    return described is not None and not described[1]
 
 
 def ridge_weight(model: Model, n_units: int) -> float:

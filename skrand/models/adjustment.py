@@ -15,11 +15,11 @@ from skrand.design.influence import MOST_LEVERAGE, Overfit
 from skrand.design.jackknife import jackknife
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.options import check_choice
-from skrand.models.adapters import Model, describe_model
+from skrand.models.adapters import Model, describe_model, is_linear
 from skrand.models.diagnostics import extrapolation_findings, plausible, separation_findings
 from skrand.models.families import Family
 from skrand.models.features import Features, Prepared, prepare
-from skrand.models.likelihood import Products, fit_glm
+from skrand.models.likelihood import fit_glm
 from skrand.models.outcomes import (
     CrossFit,
     OutcomeModels,
@@ -30,6 +30,7 @@ from skrand.models.outcomes import (
 )
 from skrand.models.regressors import GLM
 from skrand.models.support import repaired
+from skrand.models.survey import Survey
 from skrand.numerics import Array, Matrix
 from skrand.numerics.rows import Block, Rows
 from skrand.numerics.sums import Span
@@ -79,6 +80,7 @@ class Adjustment:
     predictor: Predictor | None = None
     X: Matrix = None
     findings: tuple[Finding, ...] = ()
+    survey: Survey | None = None  # for least squares in each arm, whose averages follow from it
     selected: bool = False  # whether these outcomes also chose the model
 
     @property
@@ -143,10 +145,10 @@ class Adjustment:
 
 def no_adjustment(experiment: Experiment) -> Adjustment:
     """Fit a mean to each arm."""
-    rows, origin = experiment.rows(), np.empty(0)
-    sums = rows.sums(lambda block: Products.of(origin, block))
-    means = [fit_glm(rows, Family(), origin, sums[arm]) for arm in range(len(experiment.arms))]
-    return Adjustment(experiment, OutcomeModels([], experiment.arms, False, list(means)), rows)
+    survey = Survey(experiment.rows(), np.empty(0), len(experiment.arms))
+    means = [fit_glm(survey.rows, Family(), survey.origin, sums) for sums in survey.products]
+    outcomes = OutcomeModels([], experiment.arms, False, list(means))
+    return Adjustment(experiment, outcomes, survey.rows, survey=survey)
 
 
 class Plan(NamedTuple):
@@ -192,7 +194,8 @@ def adjust(prepared: Prepared, experiment: Experiment, plan: Plan) -> Adjustment
     )
     fitted.prepare(rows)
     findings = (*prepared.findings, *separation_findings(fitted))
-    return Adjustment(experiment, fitted, rows, Predictor(features, fitted), X, findings)
+    linear = survey if interaction and is_linear(features.model) else None
+    return Adjustment(experiment, fitted, rows, Predictor(features, fitted), X, findings, linear)
 
 
 def _cross_fitted(

@@ -15,7 +15,7 @@ from skrand.data.checks import imbalance_findings
 from skrand.data.columns import is_dask
 from skrand.data.covariates import MAX_COLUMNS, Encoder, as_table, column_names, numeric_matrix
 from skrand.data.experiment import Experiment
-from skrand.design.balance import beyond_chance
+from skrand.design.balance import beyond_chance, tail_bound
 from skrand.design.design import generator
 from skrand.exceptions import Finding
 from skrand.models.adapters import (
@@ -124,13 +124,16 @@ def prepare(
 
 def _screen(experiment: Experiment, X: Matrix, names: list[str], survey: Survey) -> list[Finding]:
     """Use the first pass's sums to spare most columns a pass of their own."""
-    scores, chances = survey.imbalance(experiment.design)
+    design, distance = experiment.design, survey.differences()
+    loading = design.loadings.max(axis=0)
+    # This ignores clusters, and what strata explain.
+    variance = (loading[1:, None] + loading[0]) * survey.variance
     if is_dask(X):
+        chances = tail_bound(distance * (survey.reach > 0), variance, survey.reach * loading.max())
         found = np.flatnonzero(beyond_chance(chances, len(names)))
         return list(imbalance_findings([names[j] for j in found]))
-    return experiment.screen(
-        X, names, (scores > (4 if experiment.design.complete else 2)).nonzero()[0]
-    )
+    large = distance * distance > (16 if design.complete else 4) * variance
+    return experiment.screen(X, names, large.any(axis=0).nonzero()[0])
 
 
 def _split_pipeline(features: Features, X: Matrix) -> tuple[Features, Matrix]:
@@ -147,9 +150,9 @@ def _split_pipeline(features: Features, X: Matrix) -> tuple[Features, Matrix]:
 
 def _check_sizes(model: Model, survey: Survey, experiment: Experiment, interaction: bool) -> None:
     """Refuse an unpenalised model that would leave no residual."""
-    design, n_parameters = experiment.design, survey.basis.shape[1]
-    n_units = design.sizes.min() if interaction else design.n_units
-    n_parameters += 0 if interaction else design.n_arms - 1
+    design = experiment.design
+    n_units = min(design.sizes.tolist()) if interaction else design.n_units
+    n_parameters = survey.basis.shape[1] + (0 if interaction else design.n_arms - 1)
     if isinstance(model, NonlinearLeastSquares):
         n_parameters = np.size(np.asarray(model.theta0)) if callable(model.mean) else n_parameters
         n_parameters += model.fit_intercept is True

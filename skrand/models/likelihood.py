@@ -26,18 +26,27 @@ class Products:
 
     gram: Array
     products: Array  # with y - level, which keeps the digits of outcomes far from zero
+    squares: Array  # of y - level
     level: Array
     span: Span  # of y
 
     @classmethod
     def of(cls, origin: Array, block: Block) -> "Products":
         columns, level = block.centred(origin), block.y[..., :1]
+        y = block.y - level
+        weighted = block.weighted(y)
+        squares = weighted.dot(y) if y.ndim == 1 else np.einsum("ij,ij->i", weighted, y)
         gram = cross_product(columns, block.weighted(1.0))
-        return cls(gram, block.weighted(block.y - level).dot(columns.T), level, Span.of(block.y))
+        return cls(gram, weighted.dot(columns.T), squares, level.copy(), Span.of(block.y))
 
     def __add__(self, other: "Products") -> "Products":
-        products = self.products + other.products + (other.level - self.level) * other.gram[0]
-        return Products(self.gram + other.gram, products, self.level, self.span + other.span)
+        shift, n = other.level - self.level, other.gram[0, 0]
+        products = self.products + other.products + shift * other.gram[0]
+        squares = self.squares + other.squares
+        squares = squares + (shift * (2 * other.products[..., :1] + n * shift))[..., 0]
+        return Products(
+            self.gram + other.gram, products, squares, self.level, self.span + other.span
+        )
 
 
 def fit_glm(
@@ -49,10 +58,11 @@ def fit_glm(
     gram, span = sums.gram, sums.span
     n, basis = gram[0, 0], whiten(gram, origin).basis
     if type(family) is Family:
-        coef = (sums.products.dot(basis) / n).dot(basis.T)
+        root = basis / n**0.5
+        coef = sums.products.dot(root).dot(root.T)
         coef[..., :1] += sums.level
         fit = IndexEquations(family, origin, coef, basis, gram=gram)
-        fit.root = basis / n**0.5
+        fit.root = root
         return fit
 
     family.check(float(span.low), float(span.high))

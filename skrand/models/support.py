@@ -26,7 +26,7 @@ from skrand.models.outcomes import OutcomeModels, fit_outcome_models
 from skrand.models.regressors import GLM
 from skrand.models.survey import Survey
 from skrand.numerics import Array
-from skrand.numerics.linalg import inverse_root, whiten
+from skrand.numerics.linalg import exceeds, inverse_root, whiten
 from skrand.numerics.rows import Block
 from skrand.numerics.sums import Largest, add, cross_product
 
@@ -98,9 +98,10 @@ def repaired(prepared: Prepared, experiment: Experiment, interaction: bool, fill
             )
 
     # A penalty lets an arm take more columns than it has units, and then none is supported.
-    wide = 2 * survey.basis.shape[1] > design.sizes.min() and not is_unpenalised(features.model)
+    smallest, penalised = min(design.sizes.tolist()), not is_unpenalised(features.model)
+    wide = penalised and 2 * survey.basis.shape[1] > smallest
     removed, n_directions = np.zeros(len(names)), 0
-    ridge = ridge_weight(features.model, design.sizes.min())
+    ridge = ridge_weight(features.model, smallest) if penalised else 0.0
     while interaction and not wide:
         assert prepared.survey is not None
         if (found := unsupported(prepared.survey, ridge)) is None:
@@ -124,7 +125,7 @@ def isolated_values(survey: Survey) -> Filling | None:
     """Find a few values far from the rest of their column, if there are any."""
     n = round(survey.n)
     far = survey.reach**2 > max(min(16, n / 8), n / 2500) * survey.variance
-    if not far.any() or n < 20:
+    if not np.count_nonzero(far) or n < 20:
         return None
     columns, most = np.flatnonzero(far), int(np.clip(n // 20, 3, _MOST_ISOLATED))
 
@@ -192,9 +193,10 @@ def unsupported(survey: Survey, ridge: float) -> Projection | None:
     if basis.shape[1] == 1:
         return None
     # No direction rests on one draw if two disjoint sets of draws each span them all.
-    if np.linalg.eigvalsh(basis.T @ survey.halves @ basis).min() > 1e-3:
+    halves = basis.T @ np.concatenate(survey.halves) @ basis
+    if all(exceeds(half, 1e-3) for half in halves):
         return None
-    grams, directions = basis.T @ survey.grams @ basis, []
+    grams, directions = np.array([basis.T @ arm.gram @ basis for arm in survey.products]), []
     for gram in grams / grams[:, :1, :1]:
         values, vectors = np.linalg.eigh(gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]))
         directions += list(vectors.T[values < _FLAT])
@@ -212,7 +214,7 @@ def unsupported(survey: Survey, ridge: float) -> Projection | None:
         scores = scores @ vectors[:, ridge * lengths < 1.5 * survey.n]
         if not scores.size:
             return None
-    slopes = scores.T @ survey.covariance
+    slopes = scores.T @ (survey.gram[1:, 1:] / survey.n - np.outer(survey.mean, survey.mean))
     removed = (slopes**2).sum(axis=0) / np.where(survey.reach > 0, survey.variance, np.inf)
     return Projection(survey.origin + survey.mean, scores, slopes, removed)
 

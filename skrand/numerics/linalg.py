@@ -40,6 +40,11 @@ def inverse_root(matrix: Array) -> Array:
     return vectors[:, first:] * (scale[:, None] / np.sqrt(values[first:]))
 
 
+def exceeds(matrix: Array, floor: float) -> bool:
+    """Tell whether every eigenvalue of a symmetric matrix is above ``floor``."""
+    return not lapack.dpotrf(matrix - floor * _identity(len(matrix)))[1]
+
+
 def inverse(matrix: Array) -> tuple[Array, int]:
     """Return a generalised inverse of a square matrix, and the matrix's rank."""
     rows, columns = np.ones(len(matrix)), np.ones(len(matrix))
@@ -76,13 +81,19 @@ class Whitening(NamedTuple):
 
 def whiten(gram: Array, origin: Array) -> Whitening:
     """Whiten from the cross-products of [1, X - origin]."""
-    moments = gram[1:] / gram[0, 0]
-    mean = moments[:, 0]
-    covariance = moments[:, 1:] - mean * mean[:, None]
-    rounding = RANK_TOLERANCE * moments.diagonal(1) + (1e-15 * origin) ** 2
+    moments = gram / gram[0, 0]
+    # Cholesky's factor does it at once, unless the columns are nearly constant or collinear.
+    factor, failed = lapack.dpotrf(moments)
+    if not failed:
+        basis = lapack.dtrtri(factor)[0]
+        slopes = origin.dot(basis[1:])
+        if np.vdot(basis, basis * moments.diagonal()[:, None]) + 1e-24 * slopes.dot(slopes) < 1e5:
+            return Whitening(basis, np.zeros(len(origin), dtype=bool))
+    mean = moments[0, 1:]
+    covariance = moments[1:, 1:] - mean * mean[:, None]
+    rounding = RANK_TOLERANCE * moments.diagonal()[1:] + (1e-15 * origin) ** 2
     constant = covariance.diagonal() <= rounding
-    if np.count_nonzero(constant):
-        covariance[constant] = covariance[:, constant] = 0
+    covariance[constant] = covariance[:, constant] = 0
     root = inverse_root(covariance)
     basis = np.zeros((len(gram), root.shape[1] + 1))
     basis[0, 0] = 1

@@ -30,7 +30,7 @@ def cross_product(columns: Array, weights: Factor) -> Array:
     """Return the weighted sum of the units' outer products."""
     # dot releases the interpreter's lock; @ holds it when the result is small.
     if not isinstance(weights, np.ndarray):
-        return columns.dot(columns.T) * weights
+        return columns.dot(columns.T) if weights == 1 else columns.dot(columns.T) * weights
     return (columns * weights).dot(columns.T)
 
 
