@@ -1,8 +1,16 @@
-"""Did progabide change the number of seizures? Adjust for the baseline count and age."""
+"""Does indomethacin prevent pancreatitis after endoscopy? A trial of 602 patients in four sites."""
 
-from skrand import ModelAssisted, NonlinearLeastSquares
-from skrand.datasets import load_epilepsy
+import numpy as np
 
-X, y, z = load_epilepsy(return_X_y_z=True)
-fit = ModelAssisted(NonlinearLeastSquares("exp"), scale="ratio").fit(X, y, z)
+from skrand import GLM, ModelAssisted
+from skrand.datasets import load_indomethacin
+
+trial = load_indomethacin()
+arm = np.where(trial.treatment, "indomethacin", "placebo")
+fit = ModelAssisted(GLM("binomial"), scale="ratio")
+fit.fit(trial.data, trial.target, arm, strata=trial.strata)
 print(fit.summary())
+
+low, high = fit.conf_int_
+print(f"\nIndomethacin cut the risk by {1 - fit.effect_:.0%}", end=" ")
+print(f"(95% interval: {1 - high:.0%} to {1 - low:.0%}).")
