@@ -9,16 +9,19 @@ from skrand.compose.selection import ModelAssistedCV
 from skrand.compose.splitter import ArmKFold
 from skrand.equations.estimators import MEstimator, ZEstimator
 from skrand.individual.estimator import IndividualEffects
+from skrand.inference.effects import Effects
 from skrand.models.regressors import GLM, NonlinearLeastSquares
 from skrand.simulation.comparison import compare
 from skrand.simulation.randomization import randomization_test
 from skrand.simulation.study import simulate
+from skrand.simulation.subgroups import subgroup_effects
 
 __all__ = [
     "GLM",
     "ArmKFold",
     "DifferenceInMeans",
     "EffectPipeline",
+    "Effects",
     "ImputedOutcomes",
     "IndividualEffects",
     "MEstimator",
@@ -35,4 +38,5 @@ __all__ = [
     "plot",
     "randomization_test",
     "simulate",
+    "subgroup_effects",
 ]

@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -12,8 +13,8 @@ import pytest
 import skrand
 from tests.test_docs import ROOT, blocks
 
-LAYERS = """simulation plot compose average individual equations models inference data design
-numerics datasets exceptions"""
+LAYERS = """plot planning simulation compose estimands average individual equations models inference
+data design numerics datasets exceptions"""
 EXTRAS = "pandas", "polars", "pyarrow", "matplotlib", "dask", "distributed"
 HIDE_EXTRAS = f"""
 import sys
@@ -76,6 +77,32 @@ def test_imports_point_down():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("skrand"):
                 assert layers.index(node.module.split(".")[1]) >= own, f"{path}: {node.module}"
+
+
+def private_names(tree):
+    """Return the underscored names that a module defines."""
+    found = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            found.add(node.name)
+        elif isinstance(getattr(node, "ctx", None), ast.Store):
+            found.add(getattr(node, "attr", getattr(node, "id", None)))
+    return found
+
+
+def test_no_package_reads_anothers_underscored_names():
+    """A class may use what it inherits, through ``self`` or ``super()``."""
+    package = Path(skrand.__file__).parent
+    for folder in (path for path in package.iterdir() if (path / "__init__.py").exists()):
+        trees = {path: ast.parse(path.read_text("utf-8")) for path in folder.glob("*.py")}
+        own = set().union(*map(private_names, trees.values()), {"_replace", "_make"})
+        for path, tree in trees.items():
+            for node in ast.walk(tree):
+                if isinstance(node, ast.ImportFrom):
+                    assert not any(re.match("_[a-z]", x.name, re.I) for x in node.names), path
+                elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                    inherited = ast.unparse(node.value) in ("self", "super()")
+                    assert inherited or node.attr in own, f"{path}: {node.attr}"
 
 
 def test_public_objects_have_examples():

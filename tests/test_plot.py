@@ -1,3 +1,4 @@
+import itertools
 import sys
 
 import matplotlib.pyplot as plt
@@ -47,6 +48,20 @@ def test_effects(ax, scale, axis, null):
     assert texts(ax.get_yticklabels()) == [ODD, "b"]
 
 
+def test_fifty_entries_are_grouped_by_outcome_and_do_not_overlap():
+    _, _, z = experiment(240, arms=6)
+    outcomes = pd.DataFrame(np.random.default_rng(0).normal(size=(240, 10))).add_prefix(ODD)
+    fit = DifferenceInMeans().fit(None, outcomes, z)
+    ax = plot.effects(fit)
+    ax.figure.canvas.draw()
+    labels = ax.get_yticklabels()
+    assert texts(labels)[::6] == list(outcomes) and texts(labels)[1] == "1 vs 0"
+    assert_allclose(np.array(ax.collections[0].get_segments())[..., 0], fit.result_.conf_int)
+    boxes = [label.get_window_extent() for label in labels]
+    assert all(upper.y0 >= lower.y1 - 0.5 for upper, lower in itertools.pairwise(boxes))
+    plt.close(ax.figure)
+
+
 def test_effects_needs_one_scale():
     with pytest.raises(ValueError, match="one scale"):
         plot.effects(compare([ModelAssisted(), ModelAssisted(scale="log")], X, y, z))
@@ -67,8 +82,10 @@ def test_individual_effects(ax, frame):
     assert plot.individual_effects(fit, table, ODD, ax=ax) is ax
     grid, curve = ax.lines[1].get_data()
     assert_allclose(curve, fit.coef_[:2].sum() + fit.coef_[2] * grid)
-    with pytest.raises(ValueError, match="'level' is not numeric"):
-        plot.individual_effects(fit, table, 0)
+    ax.clear()
+    plot.individual_effects(fit, table, "level", ax=ax)
+    assert texts(ax.get_yticklabels()) == ["rare", "usual"]
+    assert_allclose(np.diff(ax.lines[1].get_xdata()), fit.coef_[1])
 
 
 def test_draws_of_a_simulation(ax):

@@ -1,84 +1,121 @@
 """The difference in means, and its model-assisted form."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from skrand.average.base import AverageEffect, check_means
+from skrand.average.base import OutcomeFit, about, effect_shape, gathered
 from skrand.average.batch import linear_statistics
-from skrand.average.comparison import ArmMeans, Observed
-from skrand.average.means import assisted_influence, averages, linear_averages
-from skrand.average.variances import choose_variance, sharpened
-from skrand.data.columns import is_dask
+from skrand.average.comparison import compare_arms
+from skrand.average.estimation import Means, assisted_means
+from skrand.average.precision import share_removed, unadjusted_covariance
+from skrand.average.predictions import PredictingEffect
 from skrand.data.experiment import Experiment
-from skrand.design.influence import with_overfit
-from skrand.design.variance import LEVERAGE_POWER, covariance
+from skrand.design.variance import LEVERAGE_POWER
 from skrand.inference.docstrings import documented
 from skrand.inference.estimator import Analysis
 from skrand.inference.scales import ScaleOption, read_scale
-from skrand.models.adapters import Model
-from skrand.models.adjustment import Adjustment, Plan, fit_adjustment, no_adjustment
-from skrand.models.regressors import GLM
+from skrand.models.adapters import Model, is_linear
+from skrand.models.adjustment import Adjustments, Plan, Predictor, fit_adjustments, no_adjustment
 from skrand.numerics import Array
 
 
-class AssistedEffect(AverageEffect):
+class AssistedEffect(PredictingEffect):
     """An estimator whose arm means are mean predictions plus mean residuals."""
 
-    def _assist(
-        self, experiment: Experiment, adjustment: Adjustment, model: Model = None
-    ) -> Analysis:
-        scale, design = read_scale(self.scale), adjustment.experiment.design
-        method = choose_variance(self.variance, self.population, experiment, adjustment, True)
-        counted = method in LEVERAGE_POWER
-        found = linear_averages(adjustment, counted) or averages(adjustment, counted)
-        values, careful = found.assisted, self.variance == "auto"
-        check_means(scale, found, values, experiment)
+    def _adjust(self, experiment: Experiment) -> Adjustments:
+        raise NotImplementedError
 
-        if method == "jackknife":
-            spread = adjustment.jackknife(
-                _assisted_means, values, self.population, self.random_state, self.n_jobs
+    def _shares_fit(self, experiment: Experiment) -> bool:
+        """Tell whether several outcomes are fitted in the same passes."""
+        return False
+
+    def _analyse(self, experiment: Experiment) -> Analysis:
+        if len(experiment.outcome_names) > 1 and self._shares_fit(experiment):
+            adjustments = self._adjust(experiment)
+            if not (adjustments.saw_outcome and experiment.in_memory):
+                return self._compare(assisted_means(experiment, adjustments, self._inference()))
+        return super()._analyse(experiment)
+
+    def _analyse_outcome(self, experiment: Experiment) -> Analysis:
+        adjustments = self._adjust(experiment)
+        means = assisted_means(experiment, adjustments, self._inference())
+        return self._compare(means)
+
+    def _compare(self, means: Means, model: Model = None) -> Analysis:
+        """Compare the arms in each outcome."""
+        experiment, scale, n_arms = means.experiment, read_scale(self.scale), means.values.shape[1]
+        predictors, names = means.adjustments.predictors(), experiment.outcome_names
+        if predictors[0] is not None:
+            design = means.adjustments.parts[0].experiment.design
+            plain, spread = unadjusted_covariance(
+                experiment, means.found, self.population, design, False
             )
-        else:
-            own = assisted_influence(adjustment, found, self.population == "super")
-            overfit = experiment.overfit if careful else None
-            influence = adjustment.rows.map(lambda block: [with_overfit(own(block), overfit)])
-            base = "neyman" if method == "sharp" else method
-            spread = covariance(
-                design, influence, base, self.population, np.arange(len(values))[None]
+        parts, gradients = [], []
+        for j, (name, predictor) in enumerate(zip(names, predictors)):
+            own, arms = means.of_outcome(j), slice(j * n_arms, (j + 1) * n_arms)
+            title, estimand = self._description(predictor, model)
+            with about(name, len(names) > 1):
+                scale.check_means(means.found[j].observed, own.values, experiment)
+                setting = self._titled(
+                    experiment, title, scale, estimand, means.method, means.findings(j)
+                )
+                effects = compare_arms(own, scale, setting)
+            removed = np.zeros(n_arms - 1)
+            if predictor is not None:
+                removed = share_removed(
+                    effects.error, scale.of_means(plain[j])[1], spread[arms, arms]
+                )
+            gradients.append(own.contrasts(scale)[1])
+            if means.method == "sharp" and gradients[-1].prod() > 0:
+                raise ValueError(
+                    'variance="sharp" needs a scale that rises in one mean and falls in the other.'
+                )
+            attributes = OutcomeFit(own, scale, predictor, removed).attributes(name)
+            parts.append(
+                Analysis(
+                    effects, effect_shape(effects), attributes, partial(means.by_row, gradients[0])
+                )
             )
-            if method == "sharp":
-                spread = sharpened(spread, influence, scale.of_means(values)[1][0])
-        means = ArmMeans(
-            experiment.arms, values, spread, Observed.of(found, experiment.design), careful
-        )
-        if adjustment.predictor is None:
-            name, estimand = (
-                "Unadjusted estimate",
-                ["Estimated: the average effect, from each arm's own mean."],
-            )
-        else:
-            name, estimand = (
-                "Model-assisted estimate",
-                [
-                    "Estimated: the average effect, whether or not the model is right.",
-                    adjustment.predictor.describe(model),
-                ],
-            )
-        return self._conclude(experiment, adjustment, found, means, scale, name, estimand, method)
+        if len(parts) == 1:
+            return parts[0]
+        gradient = block_diag(*gradients)
+        analysis = gathered(parts, experiment, means.covariance.transform(gradient))
+        return replace(analysis, influence=partial(means.by_row, gradient))
+
+    def _description(self, predictor: Predictor | None, model: Model) -> tuple[str, list[str]]:
+        """Return the estimator's name, and sentences on what it estimated."""
+        if predictor is None:
+            return "Unadjusted estimate", [
+                "Estimated: the average effect, from each arm's own mean."
+            ]
+        estimated = "Estimated: the average effect, whether or not the model is right."
+        return "Model-assisted estimate", [
+            estimated,
+            predictor.describe(getattr(self, "model", model)),
+        ]
 
     def _linear_batch(self, experiment: Experiment, X: Array) -> Callable[[Array], Array] | None:
         method = self.result_.setting.method
-        if self.scale != "difference" or self.population != "finite":
+        if (
+            experiment.y.ndim == 2
+            or experiment.design.weighted
+            or self.scale != "difference"
+            or self.population != "finite"
+        ):
             return None
         if not experiment.design.two_arm_complete or method not in ("hc0", "hc2", "hc3"):
             return None
         return linear_statistics(X, experiment.y, LEVERAGE_POWER[method])
 
 
-def _assisted_means(predictions: Array, residual: Array, weights: Array | None) -> Array:
-    return np.average(predictions, axis=0, weights=weights) + residual
+def _in_one_fit(variance: str, experiment: Experiment) -> bool:
+    whole = not experiment.in_memory or not np.isnan(experiment.y.sum())
+    return whole and not experiment.by_outcome and variance not in ("jackknife", "sharp")
 
 
 @documented
@@ -127,12 +164,13 @@ class DifferenceInMeans(AssistedEffect):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def _read(self, X: Any, y: Any, z: Any, strata: Any, clusters: Any) -> Experiment:
-        # Workers need not read covariates that nothing uses.
-        return super()._read(None if is_dask(y) else X, y, z, strata, clusters)
+    _uses_covariates = False
 
-    def _analyse(self, experiment: Experiment) -> Analysis:
-        return self._assist(experiment, no_adjustment(experiment))
+    def _adjust(self, experiment: Experiment) -> Adjustments:
+        return Adjustments.of(no_adjustment(experiment))
+
+    def _shares_fit(self, experiment: Experiment) -> bool:
+        return _in_one_fit(self.variance, experiment)
 
     def _batch(self, experiment: Experiment) -> Callable[[Array], Array] | None:
         return self._linear_batch(experiment, np.empty((len(experiment.y), 0)))
@@ -195,15 +233,18 @@ class ModelAssisted(AssistedEffect):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def _analyse(self, experiment: Experiment) -> Analysis:
+    def _adjust(self, experiment: Experiment) -> Adjustments:
         plan = Plan(self.interaction, self.cross_fit, self.variance, self.random_state, self.n_jobs)
-        return self._assist(experiment, fit_adjustment(self.model, experiment, plan), self.model)
+        return fit_adjustments(self.model, experiment, plan)
+
+    def _shares_fit(self, experiment: Experiment) -> bool:
+        linear = is_linear(self.model) and self.cross_fit in ("auto", False)
+        return (linear or not experiment.in_memory) and _in_one_fit(self.variance, experiment)
 
     def _batch(self, experiment: Experiment) -> Callable[[Array], Array] | None:
-        assert self._fit.predictor is not None
-        features = self._fit.predictor.features
-        model = features.model
-        if type(model) is not GLM or model.family != "gaussian" or not self.interaction:
+        assert self._fits[0].predictor is not None
+        features = self._fits[0].predictor.features
+        if not is_linear(features.model) or not self.interaction:
             return None
         if features.repairs:  # they depend on the assignment
             return None

@@ -1,6 +1,7 @@
-"""What the estimators of average effects share: scales, results, predictions and scores."""
+"""What the estimators of average effects share: several outcomes, summaries and contrasts."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,17 +10,19 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from skrand.average.comparison import ArmMeans, compare_arms
-from skrand.average.means import Averages, unadjusted_covariance, variance_removed
+from skrand.average.estimation import Inference
 from skrand.data.columns import is_dask, listing
 from skrand.data.experiment import Experiment
+from skrand.data.reading import check_columns_taken, read_experiment
+from skrand.design.covariance import Covariance
 from skrand.exceptions import Finding
-from skrand.inference.docstrings import documented
+from skrand.inference.effects import Effects, Setting
 from skrand.inference.estimator import Analysis, EffectEstimator
 from skrand.inference.intervals import Estimate, WaldTest
+from skrand.inference.joining import design_covariance, join
 from skrand.inference.scales import FunctionScale, Scale, ScaleOption
 from skrand.inference.table import Row, Table, from_rows
-from skrand.models.adjustment import Adjustment, Predictor
-from skrand.models.diagnostics import extrapolation_findings, saturation_findings
+from skrand.models.adjustment import Predictor
 from skrand.numerics import Array, Matrix
 
 
@@ -32,68 +35,111 @@ class OutcomeFit:
     predictor: Predictor | None
     removed: Array  # the share of each effect's variance
 
+    def attributes(self, name: str) -> dict[str, object]:
+        return {
+            "_fits": [self],
+            "outcome_names_": np.array([name], dtype=object),
+            "arm_means_": self.means.values.copy(),
+            "arm_means_cov_": self.means.own_covariance(),
+            "variance_reduction_": self.removed.copy()
+            if len(self.removed) > 1
+            else self.removed.item(),
+            "models_": [] if self.predictor is None else self.predictor.models(),
+        }
 
-def check_means(scale: Scale, found: Averages, means: Array, experiment: Experiment) -> None:
-    for values, kind in ((found.observed, ""), (means, "adjusted ")):
-        scale.check_means(values, experiment.arms, experiment.design.sizes, kind)
+
+def effect_shape(effects: Effects) -> tuple[int, ...]:
+    return (len(effects),) if len(effects) > 1 else ()
+
+
+@contextmanager
+def about(outcome: str, several: bool = True) -> Iterator[None]:
+    """Name the outcome in an error, if there are several."""
+    try:
+        yield
+    except ValueError as error:
+        if not several:
+            raise
+        raise ValueError(f"Outcome {outcome!r}: {error}") from error
+
+
+def gathered(
+    parts: Sequence[Analysis], experiment: Experiment, joint: Covariance | None = None
+) -> Analysis:
+    """Join the analyses of several outcomes. Without ``joint``, their influence gives it."""
+
+    def influence() -> Array:
+        return np.concatenate([part.influence() for part in parts if part.influence])
+
+    base, design = parts[0].effects.setting, experiment.design
+    joint = joint or design_covariance(experiment, influence(), base.population)
+    base = base._replace(design=design.describe(), n_units=design.n_units)
+    effects = join(
+        [part.effects for part in parts], experiment.outcome_names, "outcome", joint, base
+    )
+    attributes: dict[str, object] = {}
+    for name, first in parts[0].attributes.items():
+        values: list[Any] = [part.attributes[name] for part in parts]
+        if name in ("_fits", "outcome_names_"):
+            values = [each[0] for each in values]
+        as_array = isinstance(first, float | np.ndarray)
+        attributes[name] = np.array(values, dtype=np.asarray(first).dtype) if as_array else values
+    return Analysis(effects, (len(parts), *parts[0].shape), attributes, influence)
 
 
 class AverageEffect(EffectEstimator):
     """An estimator that compares each arm's mean outcome with the control's."""
 
     scale: ScaleOption
-    _fit: OutcomeFit
-    _takes_dask = True
+    outcome_names_: Array
+    _fits: list[OutcomeFit]
+    _roles: tuple[str, ...] = ("sample_weight",)
+    _streams = True  # whether it takes sources that are not in memory
 
-    def _read(self, X: Any, y: Any, z: Any, strata: Any, clusters: Any) -> Experiment:
-        if self._takes_dask and any(map(is_dask, (X, y, z, strata))):
+    def _read(self, X: Any, given: dict[str, Any], arms: list[Any] | None = None) -> Experiment:
+        check_columns_taken(given, self._roles, type(self).__name__)
+        if self._streams and any(map(is_dask, (X, *given.values()))):
             from skrand.data.distributed import DistributedExperiment  # needs Dask
 
-            return DistributedExperiment.from_dask(X, y, z, strata, clusters, self.control)
-        return super()._read(X, y, z, strata, clusters)
+            X = X if self._uses_covariates else None
+            parts = (given.get(role) for role in ("y", "z", "strata", "clusters"))
+            return DistributedExperiment.from_dask(X, *parts, self.control)  # type: ignore[call-arg]
+        missing = getattr(self, "missing", "raise") != "raise"
+        return read_experiment(X, given, self.control, arms, True, missing)
 
-    def _conclude(
+    def _analyse(self, experiment: Experiment) -> Analysis:
+        if len(experiment.outcome_names) == 1:
+            return self._analyse_outcome(experiment)
+        parts = []
+        for j, name in enumerate(experiment.outcome_names):
+            with about(name):
+                own = experiment.outcome(j)
+                earlier = (
+                    finding for finding in own.findings if finding not in experiment.findings
+                )
+                parts.append(self._analyse_outcome(own).noting(earlier))
+        return gathered(parts, experiment)
+
+    def _analyse_outcome(self, experiment: Experiment) -> Analysis:
+        raise NotImplementedError
+
+    def _inference(self) -> Inference:
+        return Inference(self.variance, self.population, self.random_state, self.n_jobs)
+
+    def _titled(
         self,
         experiment: Experiment,
-        adjustment: Adjustment,
-        found: Averages,
-        means: ArmMeans,
-        scale: Scale,
         name: str,
+        scale: Scale,
         estimand: Iterable[str],
         method: str,
-        findings: Iterable[Finding] = (),
-    ) -> Analysis:
-        """Compare the arms, and gather what the estimator will store."""
-        predictor, n_arms = adjustment.predictor, len(experiment.arms)
-        findings = [*adjustment.findings, *findings]
-        if predictor is not None:
-            findings += saturation_findings(means.covariance.n_saturated, experiment)
-        if predictor is not None and found.predictions is not None:
-            findings += extrapolation_findings(found.predictions, found.range, experiment.arms)
+        findings: Iterable[Finding],
+    ) -> Setting:
         title = f"{name}: {scale.axis.words} against arm {experiment.labels().tolist()[0]!r}"
-        effects = compare_arms(
-            means, scale, self._setting(experiment, title, estimand, method, findings)
-        )
-
-        removed = np.zeros(n_arms - 1)
-        if predictor is not None:
-            design = adjustment.experiment.design
-            plain, spread = unadjusted_covariance(experiment, found, self.population, design)
-            gradient = scale.of_means(plain)[1]
-            before = (gradient @ spread * gradient).sum(axis=1)
-            removed = 1 - np.divide(effects.error**2, before, out=1 - removed, where=before > 0)
-        attributes = {
-            "_fit": OutcomeFit(means, scale, predictor, removed),
-            "arm_means_": means.values.copy(),
-            "arm_means_cov_": means.with_unseen_events().matrix[:n_arms, :n_arms].copy(),
-            "variance_reduction_": removed.copy() if n_arms > 2 else float(removed[0]),
-            "models_": [] if predictor is None else predictor.models(),
-        }
-        return Analysis(effects, (n_arms - 1,) if n_arms > 2 else (), attributes)
+        return self._setting(experiment, title, estimand, method, findings)
 
     def _target(self, X: Matrix, outcomes: Array) -> Array:
-        scale = self._fit.scale
+        scale = self._fits[0].scale
         return scale.axis.back(scale.of_means(outcomes.mean(axis=0))[0])
 
     def summary(self) -> Table:
@@ -102,19 +148,20 @@ class AverageEffect(EffectEstimator):
         Returns
         -------
         table : Table
-            One row for each arm. An effect stands in the row of the arm that it compares with
-            the control.
+            One row for each outcome and arm. An effect stands in the row of the arm that it
+            compares with the control.
         """
         check_is_fitted(self)
-        fit, effects = self._fit, self.result_.rows()
-        if fit.predictor is not None:
-            for row, removed in zip(effects, fit.removed):
-                row["variance_removed"] = float(removed)
-        arms = zip(self.arms_, fit.means.observed.sizes, fit.means.values, [Row(), *effects])
-        rows: list[Row] = [
-            {"arm": str(arm), "units": int(size), "mean": float(mean), **effect}
-            for arm, size, mean, effect in arms
-        ]
+        effects, rows = iter(self.result_.rows()), list[Row]()
+        for name, fit in zip(self.outcome_names_, self._fits):
+            for k, (size, mean) in enumerate(zip(fit.means.observed.sizes, fit.means.values)):
+                row: Row = {"outcome": name} if len(self._fits) > 1 else {}
+                row |= {"arm": str(self.arms_[k]), "units": int(size), "mean": float(mean)}
+                if k:
+                    row |= next(effects)
+                if k and fit.predictor is not None:
+                    row["variance_removed"] = float(fit.removed[k - 1])
+                rows.append(row)
         return from_rows(rows, self.result_.setting.title, self.result_.notes())
 
     def contrast(self, weights: Mapping[Any, float] | ArrayLike) -> Estimate:
@@ -131,11 +178,12 @@ class AverageEffect(EffectEstimator):
         Returns
         -------
         estimate : named tuple
-            ``effect``, ``std_error``, ``conf_int``, ``p_value``, ``df`` and ``statistic``.
+            ``effect``, ``std_error``, ``conf_int``, ``p_value``, ``df`` and ``statistic``; each
+            has a first axis if there are several outcomes.
         """
         check_is_fitted(self)
         arms = self.arms_.tolist()
-        if isinstance(self._fit.scale, FunctionScale):
+        if isinstance(self._fits[0].scale, FunctionScale):
             raise ValueError("contrast needs a named scale. Refit with another control= instead.")
         if isinstance(weights, Mapping):
             if unknown := [label for label in weights if label not in arms]:
@@ -149,11 +197,16 @@ class AverageEffect(EffectEstimator):
                 f"A contrast needs a weight for each of the arms {listing(arms)}, and they must "
                 "sum to zero without all being zero."
             )
-        fit = self._fit
-        return compare_arms(fit.means, fit.scale, self.result_.setting, vector[None, 1:]).only()
+        setting, row = self.result_.setting, vector[None, 1:]
+        results = [compare_arms(fit.means, fit.scale, setting, row) for fit in self._fits]
+        names = "effect", "std_error", "conf_int", "p_value", "df", "studentised"
+        parts: list[Any] = [np.concatenate([getattr(x, name) for x in results]) for name in names]
+        if len(results) == 1:
+            parts = [part[0] if part.ndim == 2 else part.item() for part in parts]
+        return Estimate(*parts)
 
     def joint_test(self) -> WaldTest:
-        """Test that no arm differs from the control.
+        """Test that no arm differs from the control, in any outcome.
 
         Returns
         -------
@@ -162,68 +215,3 @@ class AverageEffect(EffectEstimator):
         """
         check_is_fitted(self)
         return self.result_.joint_test()
-
-    def predict_outcomes(self, X: Any) -> Array:
-        """Predict each unit's outcome in each arm.
-
-        Parameters
-        ----------
-        X : array-like, data frame or sparse matrix of shape (n_units, n_features)
-            Covariates, with the columns of ``fit``.
-
-        Returns
-        -------
-        outcomes : ndarray of shape (n_units, n_arms)
-            In the order of ``arms_``. Cross-fitted models are averaged over the folds.
-        """
-        X = self._check_columns(X)
-        if self._fit.predictor is None:
-            return np.tile(self._fit.means.values, (X.shape[0], 1))
-        return self._fit.predictor.predict(X)
-
-    def predict(self, X: Any) -> Array:
-        """Predict each unit's difference from its outcome under control, whatever the scale.
-
-        Parameters
-        ----------
-        X : array-like, data frame or sparse matrix of shape (n_units, n_features)
-            Covariates, with the columns of ``fit``.
-
-        Returns
-        -------
-        differences : ndarray of shape (n_units,) or (n_units, n_arms - 1)
-        """
-        outcomes = self.predict_outcomes(X)
-        differences = outcomes[:, 1:] - outcomes[:, :1]
-        return differences[:, 0] if differences.shape[1] == 1 else differences
-
-    @documented
-    def score(
-        self,
-        X: Any,
-        y: Any,
-        z: Any = None,
-        *,
-        strata: Any = None,
-        clusters: Any = None,
-        sample_weight: None = None,
-    ) -> float:
-        """Return the share of variance that the fitted models remove on these rows.
-
-        It never looks at the effect, so it is safe to choose a model by it.
-
-        Parameters
-        ----------
-        {units}
-        sample_weight : None
-            Not supported; scikit-learn's Pipeline passes it.
-
-        Returns
-        -------
-        score : float
-            1 - V(adjusted) / V(unadjusted) for the differences in means. Higher is better.
-        """
-        held_out = self._read_held_out(X, y, z, strata, clusters, sample_weight)
-        if X is None and self._fit.predictor is None:
-            return 0.0
-        return variance_removed(held_out, self.predict_outcomes(X), self.population)

@@ -33,6 +33,7 @@ class Observed(NamedTuple):
     df: int
     n_assignments: float
     drawn: str
+    width: float | None  # of the range in which every mean must lie, if it is known
 
     @classmethod
     def of(cls, found: Averages, design: Design) -> Observed:
@@ -46,22 +47,30 @@ class Observed(NamedTuple):
         constant = (lows == highs) & ((lows == 0) | binary) & (low >= 0)
         df = max(n_draws - len(design.counts) - design.n_arms + 1, 1)
         count = design.n_assignments() if n_draws < 200 else math.inf
-        return cls(low, high, event, constant, design.sizes, draws, df, count, design.drawn)
-
-    @property
-    def binary(self) -> bool:
-        return self.low in (0, 1) and self.high in (0, 1) and self.event == 1
+        return cls(
+            low,
+            high,
+            event,
+            constant,
+            design.sizes,
+            draws,
+            df,
+            count,
+            design.drawn,
+            1.0 if binary else None,
+        )
 
 
 @dataclass(frozen=True)
 class ArmMeans:
-    """Each arm's estimated mean. They come first in ``covariance``."""
+    """Each arm's estimated mean. The means of the outcome come first in ``covariance``."""
 
     arms: Sequence[object]
     values: Array
     covariance: Covariance
     observed: Observed
     careful: bool  # under variance="auto"; a named variance keeps its textbook interval
+    jacobian: Array | None = None  # of ``values``, if they are functions of the estimates
     # Effects that are no function of the means, with their gradient.
     conditional: tuple[Array, Array] | None = None
 
@@ -70,8 +79,16 @@ class ArmMeans:
         if self.conditional is not None:
             return self.conditional
         effects, gradient = scale.of_means(self.values)
+        if self.jacobian is not None:
+            return effects, gradient @ self.jacobian
         others = self.covariance.size - len(self.values)
         return effects, np.pad(gradient, ((0, 0), (0, others))) if others else gradient
+
+    def own_covariance(self) -> Array:
+        matrix, n_arms = self.with_unseen_events().matrix, len(self.values)
+        if self.jacobian is None:
+            return matrix[:n_arms, :n_arms].copy()
+        return self.jacobian @ matrix @ self.jacobian.T
 
     def with_unseen_events(self) -> Covariance:
         """Give an arm without events the variance of half an event, as Jeffreys' prior does."""
@@ -89,7 +106,8 @@ def compare_arms(
     """Compare each arm with the control or, with ``weights``, combine those comparisons."""
     value, gradient = means.contrasts(scale)
     null = scale.null(means.values[:1]).repeat(len(value))
-    entries = tuple(Entry(f"{arm} vs {means.arms[0]}") for arm in means.arms[1:])
+    constant = means.observed.low == means.observed.high and means.jacobian is None
+    entries = tuple(Entry(f"{arm} vs {means.arms[0]}", constant=constant) for arm in means.arms[1:])
     if weights is not None:
         value, gradient, null, entries = (
             weights @ value,
@@ -120,11 +138,12 @@ def compare_arms(
                     Finding("The residuals are skewed, so one limit was moved outward.")
                 )
             findings += _dominance_findings(covariance.tails.dominance(varying), observed)
-        if observed.binary and scale.name == "difference":
-            pivot = replace(pivot, bound=np.abs(gradient[:, : len(means.arms)]).sum(axis=1) / 2)
+        if observed.width and scale.name == "difference":
+            total = np.abs(gradient[:, : len(means.arms)]).sum(axis=1)
+            pivot = replace(pivot, bound=observed.width * total / 2)
         if covariance is not means.covariance:
-            constant = listing(arm for arm, same in zip(means.arms, observed.constant) if same)
-            message = f"The outcome never varies in arm {constant}, which was given the variance"
+            arms = listing(arm for arm, same in zip(means.arms, observed.constant) if same)
+            message = f"The outcome never varies in arm {arms}, which was given the variance"
             findings.append(Finding(f"{message} of half an event."))
     if findings:
         setting = setting._replace(findings=(*setting.findings, *findings))
@@ -141,7 +160,7 @@ def _without_variance(means: ArmMeans, gradient: Array, error: Array | None) -> 
     """Tell which effects have a variance of zero, but for rounding."""
     variance = means.covariance.along(gradient)[0] if error is None else error**2
     observed = means.observed
-    if observed.low == observed.high:
+    if observed.low == observed.high and means.jacobian is None:
         return np.ones(len(variance), dtype=bool)
     noise = 1e-14 * means.covariance.matrix.diagonal()
     noise += _rounding(observed) ** 2 / min(observed.draws.tolist())
@@ -156,7 +175,7 @@ def _allow_unseen(
     An unseen event is taken to be as large as the outcomes' range. No p-value falls below that of
     the most extreme assignment.
     """
-    size = 1.0 if observed.binary else (observed.high - observed.low) or np.inf
+    size = observed.width or (observed.high - observed.low) or np.inf
     q, pulls = quantile(np.inf, 1 - level), gradient[:, : len(observed.draws)]
     reach = np.sqrt(np.square(pulls).dot((q / (observed.draws + q**2)) ** 2))
     spread = np.where(reach > 0, size * np.maximum(reach, 1e-300), np.inf)
@@ -171,9 +190,7 @@ def _check_denominators(means: ArmMeans, scale: Scale, level: float) -> None:
     if means.observed.low >= 0 or scale.name == "difference" or means.conditional is not None:
         return
     values = means.values
-    margin = quantile(np.inf, 1 - level) * np.sqrt(
-        means.covariance.matrix.diagonal()[: len(values)]
-    )
+    margin = quantile(np.inf, 1 - level) * np.sqrt(means.own_covariance().diagonal())
     for arm in np.flatnonzero(np.abs(values) <= margin).tolist():
         if scale.fails_at_zero(values, arm):
             raise ValueError(
@@ -188,7 +205,7 @@ def _dominance_findings(dominance: float, observed: Observed) -> Iterator[Findin
         # A skewed outcome often reaches a half, so only a variance with little else in it is a
         # warning. One wild value also moves its arm's mean, which leaves about 2 / n to the rest.
         n = observed.draws.sum()
-        alarming = n >= 100 and 1 - dominance <= max(0.01, FEW / n) and not observed.binary
+        alarming = n >= 100 and 1 - dominance <= max(0.01, FEW / n) and not observed.width
         yield Finding(
             f"{FEW} {observed.drawn}s carry {dominance:.0%} of the variance, so the interval is "
             "only a rough guide. Check their outcomes; randomization_test needs no approximation, "

@@ -1,27 +1,30 @@
 """The two estimators that trust the model's predictions without correcting them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from skrand.average.base import AverageEffect, check_means
-from skrand.average.comparison import ArmMeans, Observed
-from skrand.average.means import Averages, averages
+from skrand.average.base import OutcomeFit, effect_shape
+from skrand.average.comparison import compare_arms
+from skrand.average.estimation import Means
+from skrand.average.means import Averages, assisted_influence, averages
+from skrand.average.precision import share_removed, unadjusted_covariance
+from skrand.average.predictions import PredictingEffect
 from skrand.average.sandwich import conditional_effects, sandwich_influence, stacked
 from skrand.average.variances import choose_variance
 from skrand.data.experiment import Experiment
 from skrand.design.covariance import Covariance
-from skrand.design.influence import with_overfit
+from skrand.design.influence import Influence, with_overfit
 from skrand.design.variance import LEVERAGE_POWER, covariance
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.docstrings import documented
 from skrand.inference.estimator import Analysis
 from skrand.inference.intervals import pointwise_limits
 from skrand.inference.scales import DIFFERENCE, Scale, ScaleOption, read_scale
-from skrand.models.adjustment import OVERFIT, Adjustment, Plan, fit_adjustment
+from skrand.models.adjustment import OVERFIT, Adjustment, Adjustments, Plan, fit_adjustment
 from skrand.models.outcomes import OutcomeModels
 from skrand.numerics import Array
 from skrand.numerics.rows import Block
@@ -37,7 +40,7 @@ _FLEXIBLE = Finding(
 )
 
 
-class PredictedEffect(AverageEffect):
+class PredictedEffect(PredictingEffect):
     """An estimator whose arm means are mean predictions.
 
     Its covariance covers the arm means, then any conditional effects, then the parameters.
@@ -70,64 +73,73 @@ class PredictedEffect(AverageEffect):
         self.n_jobs = n_jobs
 
     def _analyse(self, experiment: Experiment) -> Analysis:
-        scale, n_arms = read_scale(self.scale), len(experiment.arms)
+        if len(experiment.outcome_names) > 1:
+            experiment.check_in_memory(f"{type(self).__name__} with several outcomes")
+        return super()._analyse(experiment)
+
+    def _analyse_outcome(self, experiment: Experiment) -> Analysis:
+        scale, design = read_scale(self.scale), experiment.design
         unit_scale = scale if self._by_unit and scale is not DIFFERENCE else None
         plan = Plan(self.interaction, False, self.variance, self.random_state)
         adjustment = fit_adjustment(self.model, experiment, plan)
-        findings = tuple(_FLEXIBLE if x is OVERFIT else x for x in adjustment.findings)
-        adjustment = replace(adjustment, findings=findings)
+        means, conditional = self._predicted_means(adjustment, scale, unit_scale)
+        own, found, predictor = means.of_outcome(0), means.found[0], adjustment.predictor
+        assert predictor is not None
+        findings = [_FLEXIBLE if finding is OVERFIT else finding for finding in means.findings(0)]
+        if unit_scale is None:
+            findings += _residual_findings(found, experiment)
+        else:
+            picks = np.eye(design.n_arms - 1, own.covariance.size, design.n_arms)
+            own = replace(own, conditional=(conditional, picks))
+        estimand = _CONDITIONAL if unit_scale else _AVERAGE, predictor.describe(self.model)
+        setting = self._titled(experiment, self._name, scale, estimand, means.method, findings)
+        effects = compare_arms(own, scale, setting)
+
+        plain, spread = unadjusted_covariance(experiment, [found], self.population, design, False)
+        removed = share_removed(effects.error, scale.of_means(plain[0])[1], spread)
+        attributes = OutcomeFit(own, scale, predictor, removed).attributes(
+            experiment.outcome_names[0]
+        )
+        # The jackknife has no influence of its own; the residuals' stands in for it.
+        gradient = (
+            scale.of_means(own.values) if means.method == "jackknife" else own.contrasts(scale)
+        )
+        return Analysis(
+            effects, effect_shape(effects), attributes, partial(means.by_row, gradient[1])
+        )
+
+    def _predicted_means(
+        self, adjustment: Adjustment, scale: Scale, unit_scale: Scale | None
+    ) -> tuple[Means, Array]:
+        """Return the mean predictions, and the mean of each unit's contrasts."""
+        experiment, design = adjustment.experiment, adjustment.experiment.design
         method = choose_variance(self.variance, self.population, experiment, adjustment, False)
-        found = averages(adjustment, method != "jackknife")
-        check_means(scale, found, found.predicted, experiment)
+        found, careful = averages(adjustment, method != "jackknife"), self.variance == "auto"
+        scale.check_means(found.observed, found.predicted, experiment)
         if unit_scale is not None and found.predictions is not None:
             scale.check_predictions(found.predictions, experiment.arms)
-
         if method == "jackknife":
-            summarise = partial(_predicted_means, unit_scale)
-            values = summarise(adjustment.predictions(), found.residual, experiment.design.mass)
+            own, summarise = (
+                assisted_influence(adjustment, found, False),
+                partial(_mean_values, unit_scale),
+            )
+            values = summarise(adjustment.predictions(), found.residual, design.mass)
+        else:
+            values, own = _sandwich(adjustment, found, unit_scale, method, self.population)
+        overfit = experiment.overfit if careful else None
+        influence = adjustment.rows.map(lambda block: [with_overfit(own(block), overfit)])
+        if method == "jackknife":
             spread = adjustment.jackknife(
                 summarise, values, self.population, self.random_state, self.n_jobs
             )
         else:
-            values, spread = self._sandwich(adjustment, found, unit_scale, method)
-        observed = Observed.of(found, experiment.design)
-        means = ArmMeans(
-            experiment.arms, found.predicted, spread, observed, self.variance == "auto"
+            first = np.arange(design.n_arms)[None]
+            spread = covariance(design, influence, method, self.population, first)
+        adjustments, predicted = Adjustments.of(adjustment), found.predicted[None]
+        means = Means(
+            experiment, adjustments, [found], predicted, spread, influence, method, careful
         )
-        if unit_scale is not None:
-            means = replace(
-                means, conditional=(values[n_arms:], np.eye(n_arms - 1, spread.size, n_arms))
-            )
-        assert adjustment.predictor is not None
-        estimand = (
-            _CONDITIONAL if unit_scale else _AVERAGE,
-            adjustment.predictor.describe(self.model),
-        )
-        biased = () if unit_scale else _residual_findings(found, experiment)
-        return self._conclude(
-            experiment, adjustment, found, means, scale, self._name, estimand, method, biased
-        )
-
-    def _sandwich(
-        self, adjustment: Adjustment, found: Averages, scale: Scale | None, method: str
-    ) -> tuple[Array, Covariance]:
-        outcomes, rows, experiment = adjustment.outcomes, adjustment.rows, adjustment.experiment
-        assert isinstance(outcomes, OutcomeModels)
-        design, values = experiment.design, found.predicted
-        gradient = np.array([stacked(outcomes, *entry) for entry in enumerate(found.gradient)])
-        if scale is not None:
-            effects, slopes = conditional_effects(outcomes, rows, scale, design.n_units)
-            values, gradient = np.append(values, effects), np.vstack([gradient, slopes])
-        sampling = None
-        if self.population == "super":
-            sampling = partial(_sampling, outcomes, scale, values, design.n_units)
-        gradient = np.vstack([gradient, np.eye(gradient.shape[1])])
-        power = LEVERAGE_POWER.get(method, 0)
-        overfit = experiment.overfit if self.variance == "auto" else None
-        own = sandwich_influence(outcomes, rows, found, design, gradient, power, sampling)
-        influence = rows.map(lambda block: [with_overfit(own(block), overfit)])
-        means = np.arange(design.n_arms)[None]
-        return values, covariance(design, influence, method, self.population, means)
+        return means, values[design.n_arms :]
 
     def predict_interval(self, X: Any) -> Array:
         """Return the sandwich interval around each unit's ``predict``.
@@ -142,7 +154,7 @@ class PredictedEffect(AverageEffect):
 
         Returns
         -------
-        limits : ndarray of shape (n_units, 2) or (n_units, n_arms - 1, 2)
+        limits : ndarray of shape (n_units, *conf_int_.shape)
         """
         X = self._check_columns(X)
         if self.result_.setting.method == "jackknife":
@@ -150,12 +162,36 @@ class PredictedEffect(AverageEffect):
                 "predict_interval needs the sandwich: a model with estimating equations, such as "
                 'a GLM, and a variance other than "jackknife".'
             )
-        predictor, spread = self._fit.predictor, self._fit.means.covariance
-        assert predictor is not None and isinstance(predictor.fitted, OutcomeModels)
-        X, level = predictor.features.transform(X), self.result_.setting.level
-        parts = (X[start : start + 4096] for start in range(0, len(X), 4096))
-        limits = np.concatenate([_limits(predictor.fitted, spread, part, level) for part in parts])
-        return limits[:, 0] if limits.shape[1] == 1 else limits
+        results, level = [], self.result_.setting.level
+        for fit in self._fits:
+            assert fit.predictor is not None and isinstance(fit.predictor.fitted, OutcomeModels)
+            matrix, outcomes = fit.predictor.features.transform(X), fit.predictor.fitted
+            parts = (matrix[start : start + 4096] for start in range(0, len(matrix), 4096))
+            results.append(
+                np.concatenate(
+                    [_limits(outcomes, fit.means.covariance, part, level) for part in parts]
+                )
+            )
+        return np.stack(results, axis=1).reshape(X.shape[0], *np.shape(self.conf_int_))
+
+
+def _sandwich(
+    adjustment: Adjustment, found: Averages, scale: Scale | None, method: str, population: str
+) -> tuple[Array, Callable[[Block], Influence]]:
+    outcomes, rows, design = adjustment.outcomes, adjustment.rows, adjustment.experiment.design
+    assert isinstance(outcomes, OutcomeModels)
+    values, sampling = found.predicted, None
+    gradient = np.array([stacked(outcomes, *entry) for entry in enumerate(found.gradient)])
+    if scale is not None:
+        effects, slopes = conditional_effects(outcomes, rows, scale, design.n_units)
+        values, gradient = np.append(values, effects), np.vstack([gradient, slopes])
+    if population == "super":
+        sampling = partial(_sampling, outcomes, scale, values, design.n_units)
+    gradient, power = (
+        np.vstack([gradient, np.eye(gradient.shape[1])]),
+        LEVERAGE_POWER.get(method, 0),
+    )
+    return values, sandwich_influence(outcomes, rows, found, design, gradient, power, sampling)
 
 
 def _limits(outcomes: OutcomeModels, spread: Covariance, X: Array, level: float) -> Array:
@@ -186,7 +222,7 @@ def _unit_values(scale: Scale | None, predictions: Array) -> Array:
     return np.hstack([predictions, scale.contrast(predictions[:, 1:], predictions[:, :1])[0]])
 
 
-def _predicted_means(
+def _mean_values(
     scale: Scale | None, predictions: Array, residual: Array, weights: Array | None
 ) -> Array:
     return np.average(_unit_values(scale, predictions), axis=0, weights=weights)

@@ -8,13 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skrand.data.experiment import Experiment
 from skrand.design.design import Design
 from skrand.design.influence import Influence
-from skrand.design.variance import covariance
 from skrand.models.adjustment import Adjustment
 from skrand.models.equations import IndexEquations
-from skrand.models.outcomes import OutcomeModels, Predictions, check_predictions
+from skrand.models.outcomes import OutcomeModels, check_predictions
 from skrand.numerics import Array
 from skrand.numerics.rows import Block
 from skrand.numerics.sums import Moments, Span, add
@@ -37,6 +35,16 @@ class Averages:
     @property
     def assisted(self) -> Array:
         return self.predicted + self.residual
+
+    def of_outcome(self, j: int) -> "Averages":
+        """Take one outcome out of the averages of several."""
+        arrays = self.predicted, self.observed, self.observed_sd, self.residual, self.residual_sd
+        predicted, observed, observed_sd, residual, residual_sd = (values[j] for values in arrays)
+        predictions = self.predictions and Span(self.predictions.low[j], self.predictions.high[j])
+        outcomes = Span(self.outcomes.low[j], self.outcomes.high[j])
+        return Averages(
+            predicted, observed, observed_sd, residual, residual_sd, predictions, outcomes, [], []
+        )
 
     @property
     def range(self) -> Span:
@@ -192,43 +200,3 @@ def assisted_influence(
         return Influence(block, loadings, residuals, rest, hat, stand_ins[..., arm, None])
 
     return influence
-
-
-def unadjusted_covariance(
-    experiment: Experiment, found: Averages, population: str, fitted_on: Design
-) -> tuple[Array, Array]:
-    """Return the arms' own means and their covariance. ``found`` comes from ``fitted_on``."""
-    design, sizes = experiment.design, experiment.design.sizes
-    if fitted_on is design and design.complete and not design.weighted:
-        return found.observed, np.diag((found.observed_sd**2 / (sizes - 1)).ravel())
-    rows, means = experiment.rows(), found.observed
-    if fitted_on is not design:
-        sums = rows.sums(lambda block: block.weighted(block.y).sum(axis=-1))
-        means = np.array([sums[arm] for arm in range(design.n_arms)]).T / sizes
-    influence = rows.map(
-        lambda b: [Influence(b, mean_loadings(b, sizes), b.y - means[..., b.arm, None])]
-    )
-    return means, covariance(design, influence, "neyman", population).matrix
-
-
-def residual_variance(experiment: Experiment, predictions: Array, population: str) -> float:
-    """Return the variance of the assisted differences, summed over arms, for fixed predictions."""
-    design, adjustment = (
-        experiment.design,
-        Adjustment(experiment, Predictions(predictions), experiment.rows()),
-    )
-    influence = assisted_influence(adjustment, averages(adjustment, False), population == "super")
-    spread = covariance(design, adjustment.rows.map(lambda b: [influence(b)]), "neyman", population)
-    differences = np.eye(design.n_arms)[1:] - np.eye(design.n_arms)[0]
-    return float(spread.along(differences)[0].sum())
-
-
-def variance_removed(experiment: Experiment, predictions: Array, population: str) -> float:
-    """Return the share of the unadjusted variance that fixed predictions remove."""
-    before = residual_variance(experiment, 0 * predictions, population)
-    if not before:
-        raise ValueError(
-            "The outcome does not vary within the arms of these rows, so there is no variance to "
-            "remove. Score on more rows, or use fewer folds."
-        )
-    return 1 - residual_variance(experiment, predictions, population) / before

@@ -8,7 +8,6 @@ from skrand.design.influence import Influence
 from skrand.design.variance import LEVERAGE_POWER, paired_quantiles
 from skrand.inference.options import check_choice, check_published
 from skrand.models.adjustment import Adjustment
-from skrand.numerics import Array
 from skrand.numerics.rows import Rows
 
 _VARIANCES = ("auto", "neyman", "published", *LEVERAGE_POWER, "jackknife", "sharp")
@@ -35,6 +34,11 @@ def choose_variance(
     method = auto if variance == "auto" else variance
     if method in ("jackknife", "sharp"):
         experiment.check_in_memory(f'variance="{method}"')
+        if len(experiment.outcome_names) > 1:
+            raise ValueError(
+                f'variance="{method}" is not supported for an effect that joins two columns. Use '
+                'variance="auto", with cross_fit="auto".'
+            )
     if method == "published":
         check_published(design)
         # The paper's variance for the assisted estimator is Neyman's.
@@ -51,12 +55,8 @@ def choose_variance(
     return method
 
 
-def sharpened(neyman: Covariance, influence: Rows[list[Influence]], gradient: Array) -> Covariance:
+def sharpened(neyman: Covariance, influence: Rows[list[Influence]]) -> Covariance:
     """Subtract the least variance of unit effects that the two arms' residuals allow."""
-    if gradient[0] * gradient[1] > 0:
-        raise ValueError(
-            'variance="sharp" needs a scale that rises in one mean and falls in the other.'
-        )
     by_arm = influence.sums(lambda parts: [parts[0].residuals])
     control, treated = np.concatenate(by_arm[0]), np.concatenate(by_arm[1])
     return neyman.plus(-paired_quantiles([control, treated]) / (len(control) + len(treated)))

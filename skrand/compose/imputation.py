@@ -1,7 +1,7 @@
 """ImputedOutcomes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Self
 
@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from skrand.data.arms import ANY_CONTROL
 from skrand.data.covariates import Encoder
 from skrand.data.experiment import Experiment
+from skrand.data.reading import read_experiment
 from skrand.design.design import generator
 from skrand.design.influence import Overfit
 from skrand.exceptions import Finding, ValidityWarning
@@ -155,13 +156,16 @@ class ImputedOutcomes(TransformerMixin, ExperimentEstimator):
         check_choice("passthrough", self.passthrough, (True, False))
         names, models = listed_models(self.models)
         control = ANY_CONTROL if self.control is None else self.control
-        experiment = Experiment.from_input(X, y, z, strata, clusters, control)
-        experiment.screened = piped = isinstance(z, PipelineArms)
+        given, piped = (
+            {"y": y, "z": z, "strata": strata, "clusters": clusters},
+            isinstance(z, PipelineArms),
+        )
+        experiment = replace(read_experiment(X, given, control), screened=piped)
         rng = generator(self.random_state)
         # One seed gives every model the same folds.
         plan = Plan(True, self.cross_fit, "auto", rng.integers(2**31), self.n_jobs)
         prepared = (prepare(model, experiment, rng, True, plan.asks_for_folds) for model in models)
-        adjustments = [adjust(each, experiment, plan) for each in prepared]
+        adjustments = [adjust(each, experiment, plan).parts[0] for each in prepared]
         columns = [adjustment.predictions() for adjustment in adjustments]
         overfits = [a.overfit() for a in adjustments if isinstance(a.outcomes, OutcomeModels)]
         findings = [x for adjustment in adjustments for x in adjustment.findings if x.category]

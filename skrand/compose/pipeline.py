@@ -5,6 +5,7 @@ from functools import reduce
 from typing import Any, Self
 
 from sklearn import config_context
+from sklearn.base import clone
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import TargetEncoder
 from sklearn.utils import get_tags
@@ -12,12 +13,22 @@ from sklearn.utils.metaestimators import available_if
 
 from skrand.compose.imputation import ImputedOutcomes, PipelineArms
 from skrand.data.covariates import as_table
-from skrand.data.experiment import Experiment, check_lengths
+from skrand.data.experiment import Experiment
+from skrand.data.naming import by_name, without
+from skrand.data.reading import check_lengths
 from skrand.design.design import Design, generator
 from skrand.design.influence import Overfit
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.docstrings import documented
-from skrand.inference.estimator import DESIGN_REQUEST, EffectEstimator, analyse, forget, store
+from skrand.inference.estimator import (
+    DESIGN_REQUEST,
+    EffectEstimator,
+    analyse,
+    covariate_list,
+    forget,
+    read,
+    store,
+)
 from skrand.models.adapters import Model
 from skrand.models.steps import flat_steps, ignores_outcome, leaves, nested, seeded
 from skrand.numerics import Array, Matrix
@@ -57,27 +68,55 @@ class EffectPipeline(Pipeline):
 
     @documented
     def fit(
-        self, X: Any, y: Any = None, z: Any = None, *, strata: Any = None, clusters: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        z: Any = None,
+        *,
+        strata: Any = None,
+        clusters: Any = None,
+        **columns: Any,
     ) -> Self:
         """Fit the transformers in turn, then estimate the effect.
 
         Parameters
         ----------
         {units}
+        {columns}
 
         Returns
         -------
         self : object
         """
-        last, design = flat_steps(self)[-1][1], {"z": z, "strata": strata, "clusters": clusters}
+        last, given = (
+            flat_steps(self)[-1][1],
+            {"z": z, "strata": strata, "clusters": clusters} | columns,
+        )
         if not isinstance(last, EffectEstimator):
             with config_context(enable_metadata_routing=True):
-                return super().fit(X, y, **_asked_for(self, "fit", design))
+                return super().fit(X, y, **_asked_for(self, "fit", given))
         forget(last)
-        experiment = Experiment.from_input(X, y, z, strata, clusters, last.control)
-        experiment = fit_transformers(self, experiment)
+        raw = read(last, X, {"y": y} | given)
+        experiment = fit_transformers(self, raw)
         store(last, analyse(last, experiment), experiment)
+        self._named, self._by_outcome = raw.named, bool(experiment.by_outcome)
         return self
+
+    def _transformed(self, X: Any) -> Matrix:
+        if getattr(self, "_by_outcome", False):
+            raise ValueError(
+                "This pipeline's steps were fitted to each outcome in turn, so it cannot take new "
+                "rows. Fit it to one outcome at a time."
+            )
+        X = without(X, getattr(self, "_named", ()))
+        for _, step in flat_steps(self)[:-1]:
+            X = step.transform(X)
+        return X
+
+    @_last_has("predict")
+    def predict(self, X: Any, **params: Any) -> Array:
+        """Transform X, then call the last step's ``predict``."""
+        return flat_steps(self)[-1][1].predict(self._transformed(X), **params)
 
     def __getattr__(self, name: str) -> Any:
         is_result = name in _REPORTS or (name.endswith("_") and not name.startswith("_"))
@@ -89,12 +128,12 @@ class EffectPipeline(Pipeline):
     @_last_has("predict_outcomes")
     def predict_outcomes(self, X: Any) -> Array:
         """Transform X, then call the last step's ``predict_outcomes``."""
-        return flat_steps(self)[-1][1].predict_outcomes(transformed(self, X))
+        return flat_steps(self)[-1][1].predict_outcomes(self._transformed(X))
 
     @_last_has("predict_interval")
     def predict_interval(self, X: Any) -> Array:
         """Transform X, then call the last step's ``predict_interval``."""
-        return flat_steps(self)[-1][1].predict_interval(transformed(self, X))
+        return flat_steps(self)[-1][1].predict_interval(self._transformed(X))
 
     @_last_has("score")
     def score(
@@ -105,12 +144,21 @@ class EffectPipeline(Pipeline):
         *,
         strata: Any = None,
         clusters: Any = None,
-        sample_weight: None = None,
+        sample_weight: Any = None,
+        **columns: Any,
     ) -> float:
         """Transform X, then call the last step's ``score``."""
-        given = {"z": z, "strata": strata, "clusters": clusters, "sample_weight": sample_weight}
-        given = {name: values for name, values in given.items() if values is not None}
-        return flat_steps(self)[-1][1].score(transformed(self, X), y, **given)
+        given = {
+            "y": y,
+            "z": z,
+            "strata": strata,
+            "clusters": clusters,
+            "sample_weight": sample_weight,
+        }
+        X, given, _ = by_name(
+            X, {k: data for k, data in (given | columns).items() if data is not None}
+        )
+        return flat_steps(self)[-1][1].score(self._transformed(X), given.pop("y", None), **given)
 
 
 def make_effect_pipeline(*steps: Any) -> EffectPipeline:
@@ -147,17 +195,28 @@ def last_step(estimator: Any) -> EffectEstimator:
 
 def transformed(estimator: Model, X: Any) -> Matrix:
     """Return X as the last step of an estimator sees it."""
-    for _, step in flat_steps(estimator)[:-1] if isinstance(estimator, Pipeline) else ():
-        X = step.transform(X)
-    return X
+    return estimator._transformed(X) if isinstance(estimator, EffectPipeline) else X
 
 
-def fit_transformers(pipeline: Pipeline, experiment: Experiment) -> Experiment:
+def fit_transformers(pipeline: Model, experiment: Experiment) -> Experiment:
     """Fit the steps before the last, and return the experiment that the last one sees."""
-    if len(flat_steps(pipeline)) == 1:
+    steps = flat_steps(pipeline)[:-1] if isinstance(pipeline, Pipeline) else []
+    if not steps:
         return experiment
+    experiment.check_in_memory("A pipeline with transformers")
+    findings = [*experiment.findings, *([] if experiment.X is None else experiment.screen_table())]
+    findings += [covariate_list(experiment)] if experiment.named else []
+    experiment = replace(experiment, findings=tuple(findings), named=(), screened=True)
+    count = len(experiment.outcome_names)
+    if count == 1 or all(ignores_outcome(step) for _, step in steps):
+        return _fit_steps(pipeline, experiment)
+    copies = [pipeline, *(clone(pipeline) for _ in range(count - 1))]
+    each = tuple(_fit_steps(copy, experiment.outcome(j)) for j, copy in enumerate(copies))
+    return replace(experiment, X=each[0].X, by_outcome=each)
+
+
+def _fit_steps(pipeline: Pipeline, experiment: Experiment) -> Experiment:
     design, X, random_state = experiment.design, experiment.X, last_step(pipeline).random_state
-    findings = [*experiment.findings, *([] if X is None else experiment.screen_table())]
     z = experiment.labels()[design.arm].view(PipelineArms)
     given = {"z": z, "strata": design.stratum, "clusters": design.cluster}
     for level in nested(pipeline):
@@ -171,7 +230,7 @@ def fit_transformers(pipeline: Pipeline, experiment: Experiment) -> Experiment:
             with config_context(enable_metadata_routing=True):
                 asked = _asked_for(single, "fit_transform", given)
             with config_context(enable_metadata_routing=bool(asked)):
-                X = single.fit_transform(X, experiment.y, **asked)
+                X = single.fit_transform(X, experiment.y.T, **asked)
             level.steps = [*level.steps[:j], *single.steps, *level.steps[j + 1 :]]
     X = as_table(X)
     check_lengths({"the transformed X": X.shape[0], "y": design.n_units})
@@ -181,16 +240,10 @@ def fit_transformers(pipeline: Pipeline, experiment: Experiment) -> Experiment:
     fits = [x._imputation for x in steps if isinstance(x, ImputedOutcomes) and hasattr(x, "arms_")]
     overfits = [fit.overfit for fit in fits if fit.overfit is not None]
     announced = tuple(finding for fit in fits for finding in fit.findings)
-    findings += [*announced, *(_supervised(x) for x in steps if _learns_from_outcome(x, design))]
+    supervised = (_supervised(step) for step in steps if _learns_from_outcome(step, design))
+    findings = (*experiment.findings, *announced, *supervised)
     overfit = reduce(Overfit.joined, overfits) if overfits else None
-    return replace(
-        experiment,
-        X=X,
-        findings=tuple(findings),
-        announced=announced,
-        overfit=overfit,
-        screened=True,
-    )
+    return replace(experiment, X=X, findings=findings, announced=announced, overfit=overfit)
 
 
 def _asked_for(pipeline: Pipeline, method: str, design: dict[str, Any]) -> dict[str, Any]:

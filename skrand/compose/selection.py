@@ -9,7 +9,8 @@ from sklearn.base import clone
 from sklearn.dummy import DummyRegressor
 
 from skrand.average.assisted import AssistedEffect
-from skrand.average.means import residual_variance
+from skrand.average.estimation import assisted_means
+from skrand.average.precision import residual_variance
 from skrand.compose.candidates import default_candidates
 from skrand.compose.imputation import listed_models
 from skrand.compose.splitter import check_folds
@@ -22,7 +23,7 @@ from skrand.inference.estimator import Analysis
 from skrand.inference.options import check_choice
 from skrand.inference.scales import ScaleOption
 from skrand.models.adapters import Model, describe_model
-from skrand.models.adjustment import Plan, adjust
+from skrand.models.adjustment import Adjustments, Plan, adjust
 from skrand.models.diagnostics import extrapolation_findings
 from skrand.models.features import prepare
 from skrand.models.outcomes import cross_fit
@@ -68,7 +69,8 @@ class ModelAssistedCV(AssistedEffect):
     Attributes
     ----------
     best_model_ : regressor
-        An unfitted clone of the chosen candidate; the fitted ones are in ``models_``.
+        An unfitted clone of the chosen candidate; the fitted ones are in ``models_``. With several
+        outcomes, this and ``cv_results_`` are lists.
     cv_results_ : dict of arrays
         For each candidate: ``name``, ``model``, held-out ``variance``, ``score`` (the share of
         variance removed), ``rank``, and any ``problem``. A failed one has NaN for its numbers.
@@ -84,7 +86,7 @@ class ModelAssistedCV(AssistedEffect):
     NonlinearLeastSquares()
     """
 
-    _takes_dask = False
+    _streams = False
 
     def __init__(
         self,
@@ -109,7 +111,7 @@ class ModelAssistedCV(AssistedEffect):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def _analyse(self, experiment: Experiment) -> Analysis:
+    def _analyse_outcome(self, experiment: Experiment) -> Analysis:
         check_folds("cv", self.cv)
         check_choice("variance", self.variance, ("auto", "neyman", "published", "sharp"), " here")
         names, models = self._candidates(experiment)
@@ -127,7 +129,7 @@ class ModelAssistedCV(AssistedEffect):
                 raise ValueError(f"Every candidate failed. {names[best]}: {error}") from error
             try:
                 prepared = prepare(models[best], experiment, seed, encode=encode)
-                adjustment = adjust(prepared, experiment, plan)
+                adjustment = adjust(prepared, experiment, plan).parts[0]
                 break
             except Exception as failure:
                 trials[best] = _failed(failure)
@@ -149,7 +151,8 @@ class ModelAssistedCV(AssistedEffect):
             notes.append(f"Failed or extrapolated: {', '.join(passed_over)}; see cv_results_.")
         findings = (*adjustment.findings, *map(Finding, notes))
         adjustment = replace(adjustment, selected=True, findings=findings)
-        analysis = self._assist(experiment, adjustment, models[best])
+        means = assisted_means(experiment, Adjustments.of(adjustment), self._inference())
+        analysis = self._compare(means, models[best])
         chosen = {"best_model_": clone(models[best]), "cv_results_": results}
         return replace(analysis, attributes=analysis.attributes | chosen)
 

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
 from skrand.data.arms import ANY_CONTROL
-from skrand.data.experiment import Experiment
+from skrand.data.reading import read_experiment
 from skrand.design.design import generator
 from skrand.inference.estimator import DESIGN_REQUEST
 from skrand.numerics import Array
@@ -78,8 +78,9 @@ class ArmKFold(BaseCrossValidator):
         if z is not None and groups is not None:
             raise ValueError("groups= stands for z here. Pass clusters= to keep groups whole.")
         z = groups if z is None else z
-        blank = np.zeros(0 if z is None else len(z))
-        design = Experiment.from_input(X, blank, z, strata, clusters, ANY_CONTROL).design
+        blank = np.zeros(0 if z is None else len(X if isinstance(z, str) else z))
+        given = {"y": blank, "z": z, "strata": strata, "clusters": clusters}
+        design = read_experiment(X, given, ANY_CONTROL).design
         folds = design.folds(self.n_splits, generator(self.random_state))
         for fold in range(self.n_splits):
             yield np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)

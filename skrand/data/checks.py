@@ -52,7 +52,7 @@ def _as_numbers(column: Column) -> dict[str, Array]:
 
 def check_leaks(X: Array, names: Sequence[str], y: Array, design: Design) -> None:
     """Refuse a covariate that is an outcome or the treatment."""
-    for outcome in np.atleast_2d(y):
+    for outcome in y if y.ndim == 2 else (y,):
         # A row or two clear nearly every column. Labels may name an event or its absence.
         for values in (outcome, 1 - outcome) if outcome[0] in (0, 1) else (outcome,):
             for j in (np.abs(X[0] - values[0]) <= 1e-7 * abs(values[0])).nonzero()[0]:

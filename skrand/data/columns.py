@@ -78,21 +78,26 @@ def read_labels(data: Any, name: str) -> Column:
     return column
 
 
-def read_vector(data: Any, name: str, exact: bool = False) -> Column:
-    """Read one value for each unit, none of which may be missing."""
+def read_vector(data: Any, name: str, exact: bool = False, allow_missing: bool = False) -> Column:
+    """Read one value for each unit."""
     if not isinstance(data, np.ndarray):
-        if isinstance(data, str):
-            raise TypeError(f"{name} must hold one value per row, not the name {data!r}.")
         frame = nw.from_native(data, eager_only=True, pass_through=True)
         if isinstance(frame, nw.DataFrame) and frame.shape[1] == 1:
             data = frame.get_column(frame.columns[0]).to_native()
     column = read_column(data, name, exact)
-    if column.missing is not None:
+    if column.missing is not None and not allow_missing:
         rows = np.flatnonzero(column.missing)
+        way_out = (
+            "fill in these values, or remove the rows yourself if that cannot bias the comparison."
+        )
+        if name == "y" or name.startswith("y's"):
+            way_out = (
+                'DifferenceInMeans and ModelAssisted take missing="drop" or missing="reweight", '
+                "and attrition_bounds gives what holds without their assumptions."
+            )
         raise ValueError(
             f"{name} is missing (NaN or empty) for {len(rows):,} of {len(column.values):,} units, "
-            f"first at row {rows[0]}. skrand drops no rows: fill in these values, or remove the "
-            "rows yourself if that cannot bias the comparison."
+            f"first at row {rows[0]}. skrand drops no rows unasked: {way_out}"
         )
     return column
 
@@ -238,11 +243,11 @@ def check_spelling(labels: Iterable[Any], name: str, ignore_case: bool = True) -
             )
 
 
-def read_outcome(data: Any, name: str = "y") -> Array:
-    """Read outcomes as finite floats."""
-    column = read_vector(data, name)
+def read_outcome(data: Any, name: str = "y", allow_missing: bool = False) -> Array:
+    """Read outcomes as floats, which are finite or missing."""
+    column = read_vector(data, name, allow_missing=allow_missing)
     if column.kind == "category" and all(isinstance(x, numbers.Real) for x in column.labels):
-        column = Column(name, "number", np.array(column.labels)[column.values], None)
+        column = Column(name, "number", np.array(column.labels)[column.values], column.missing)
     if column.kind != "number":
         odd = odd_values(column.labels, "numbers")
         found = "dates" if column.kind == "date" else f"text ({listing(odd, 4)})"

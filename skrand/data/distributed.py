@@ -15,14 +15,8 @@ from skrand.data.arms import MAX_ARMS, order_arms
 from skrand.data.checks import refuse_leak
 from skrand.data.columns import check_spelling, is_dask, read_labels, read_outcome
 from skrand.data.covariates import as_table, column_names, numeric_matrix
-from skrand.data.experiment import (
-    Experiment,
-    check_cells,
-    check_given,
-    check_indexes,
-    check_lengths,
-    check_rows,
-)
+from skrand.data.experiment import Experiment
+from skrand.data.reading import check_cells, check_given, check_indexes, check_lengths, check_rows
 from skrand.design.design import Design
 from skrand.exceptions import Finding
 from skrand.numerics import Array
@@ -144,12 +138,14 @@ def _partitions(given: dict[str, Any]) -> list[Any]:
     return list(zip(*(columns.get(name, absent) for name in given)))
 
 
-@dataclass
+@dataclass(frozen=True)
 class DistributedExperiment(Experiment):
     """An experiment of which the client holds only counts."""
 
     blocks: Any = None
     typical: Any = None
+
+    in_memory = False
 
     @classmethod
     def from_dask(

@@ -96,7 +96,7 @@ class Tails:
         share = 0.0
         if not any(arm.powers.largest for arm in self.arms):
             return share
-        for pulls in gradient[:, self.means[0]].tolist():
+        for pulls in gradient[:, self.means[0]].tolist() if len(self.means) == 1 else ():
             total, terms = 0.0, list[float]()
             for pull, arm in zip(pulls, self.arms):
                 weight, largest = pull * pull * arm.squares / arm.draws, arm.powers.largest

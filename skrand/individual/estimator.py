@@ -325,8 +325,9 @@ class IndividualEffects(CoefficientEstimator):
         score : float
             Higher is better.
         """
-        held_out = self._read_held_out(X, y, z, strata, clusters, sample_weight)
-        matrix, predictions = self._matrix(X), np.zeros((len(held_out.y), 2))
+        given = {"y": y, "z": z, "strata": strata, "clusters": clusters}
+        held_out = self._read_held_out(X, given | {"sample_weight": sample_weight})
+        matrix, predictions = self._matrix(held_out.X), np.zeros((len(held_out.y), 2))
         working = self._working
         if working.predictor is not None:
             predictions = working.predictor.predict(held_out.X)

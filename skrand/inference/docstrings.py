@@ -30,7 +30,11 @@ confidence_level : float, default=0.95
     Seeds the folds, the jackknife's groups, and any learner that has no seed of its own.
 n_jobs : int, default=None
     Processes for folds and jackknife refits, as in scikit-learn.""",
-    "average results": """\
+    "average results": """result_ : Effects
+    The estimates with their joint covariance. With several outcomes, each attribute below but
+    ``arms_`` gains a first axis, in the order of ``outcome_names_``.
+outcome_names_ : ndarray of shape (n_outcomes,)
+    The names of y's columns.
 effect_, std_error_, p_value_, df_ : float, or ndarray of shape (n_arms - 1,)
     Each arm against the control. The p-value is two-sided; ``df_`` is infinite where the
     quantile is normal.
@@ -47,7 +51,9 @@ variance_reduction_ : float, or ndarray of shape (n_arms - 1,)
 models_ : list
     The fitted clones: one for each arm, or one in all without interaction. When cross-fitted,
     each entry is a list over folds.""",
-    "coefficient results": """coef_ : ndarray of shape (n_parameters,)
+    "coefficient results": """result_ : Effects
+    The estimates with their joint covariance.
+coef_ : ndarray of shape (n_parameters,)
     The solution.
 coef_names_ : list of str
     A name for each parameter.
@@ -61,16 +67,24 @@ conf_int_ : ndarray of shape (n_effects, 2), or (2,) for a scalar effect
 arms_ : ndarray of shape (n_arms,)
     The labels: the control, then the rest sorted.""",
     "units": """X : array-like, data frame or sparse matrix of shape (n_units, n_features)
-    Covariates measured before the assignment.
-y : array-like of shape (n_units,)
-    Outcomes.
+    Covariates measured before the assignment. Any other argument may name a column of a data
+    frame, and that column is then no covariate.
+y : array-like of shape (n_units,) or (n_units, n_outcomes), str or list of str
+    Outcomes. The estimators of average effects take several.
 {assignment}""",
-    "assignment": """z : array-like of shape (n_units,)
+    "assignment": """z : array-like of shape (n_units,), or str
     The arm that each unit was assigned to. Required.
-strata : array-like of shape (n_units,), default=None
-    Blocks or pairs within which units were randomized.
-clusters : array-like of shape (n_units,), default=None
+{design}""",
+    "design": """strata : array-like of shape (n_units,) or (n_units, n_columns), str or list of str
+    Blocks or pairs within which units were randomized; several columns give their combinations.
+clusters : array-like of shape (n_units,), or str
     Groups of units that were assigned together.""",
+    "weights": """sample_weight : array-like of shape (n_units,), or str
+    Sampling weights, for the estimators of average effects. The target is then the weighted
+    average effect. They are not counts of rows.""",
+    "columns": """**columns : array-like of shape (n_units,), or str
+    What else the estimator's ``fit`` takes: ``sample_weight``, ``denominator``, ``received`` or
+    ``event``.""",
 }
 
 

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import numbers
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skrand.design.covariance import Covariance
-from skrand.exceptions import Finding
+from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.intervals import (
-    Estimate,
     Pivot,
     WaldTest,
     confidence_set,
@@ -19,11 +19,21 @@ from skrand.inference.intervals import (
     studentise,
     two_sided,
 )
+from skrand.inference.multiplicity import correct, information, sequential_critical, sequential_p
+from skrand.inference.options import check_choice
 from skrand.inference.scales import Axis
 from skrand.inference.table import Row, Table, from_rows
 from skrand.numerics import Array
+from skrand.numerics.linalg import inverse_root
 
 _METHODS = {"welch": "Neyman", "neyman": "Neyman"}
+_CORRECTIONS = {
+    "max-t": "Intervals and p-values hold for all entries at once (max-t)",
+    "bonferroni": "Intervals and p-values hold for all entries at once (Bonferroni)",
+    "holm": "Intervals (Bonferroni) and p-values (Holm) hold for all entries at once",
+    "fdr": "Intervals and p-values control the false discovery rate",
+}
+_TRUSTED_ARM = 100
 _TARGETS = {
     "finite": "the units in the experiment (finite population)",
     "super": "the population that the units were sampled from (super-population)",
@@ -36,6 +46,7 @@ class Entry(NamedTuple):
     term: str
     outcome: str = ""
     subgroup: str = ""
+    constant: bool = False  # an outcome that never varies can give no false discovery
 
 
 class Setting(NamedTuple):
@@ -48,6 +59,7 @@ class Setting(NamedTuple):
     method: str  # the variance that was used
     level: float
     n_units: int
+    smallest_arm: int  # in draws
     findings: tuple[Finding, ...] = ()
 
     def sentences(self) -> list[str]:
@@ -93,6 +105,13 @@ class Effects:
     pivot: Pivot
     axis: Axis
     setting: Setting
+    statistic: Array | None = None  # for a randomization test, if not value over error
+    correction: str = ""
+    planned_units: float | None = None
+
+    def __post_init__(self) -> None:
+        for values in (self.value, self.null, self.error, self.pivot.df):
+            values.flags.writeable = False
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -108,6 +127,7 @@ class Effects:
     @property
     def cov(self) -> Array:
         slope = self.axis.slope(self.value)
+        slope = np.where(self._estimated, slope, np.nan)
         return _frozen(self.covariance.matrix * np.outer(slope, slope))
 
     @property
@@ -130,19 +150,121 @@ class Effects:
     @cached_property
     def _tests(self) -> tuple[Array, Array]:
         """Return each entry's critical value and p-value."""
-        df = self.pivot.df
-        return quantile(df, 1 - self.setting.level), two_sided(df, self.pivot.evidence())
+        df, alpha, t = self.pivot.df, 1 - self.setting.level, self.pivot.evidence()
+        family = np.flatnonzero(self._estimated & ~self._constant) if self.correction else ()
+        method = self._family_method
+        if self.planned_units is None:
+            p = two_sided(df, t)
+        else:
+            r = information(self.setting.n_units / self.planned_units, alpha)
+            p = sequential_p(r, t)
+        if len(family):
+            alpha, p[family] = correct(
+                method, p[family], self._correlation(np.array(family)), alpha
+            )
+        if self.planned_units is None:
+            return quantile(df, alpha), p
+        return np.full(len(p), sequential_critical(r, alpha)), p
+
+    @property
+    def _family_method(self) -> str:
+        # The largest of several paths has no known law, so Bonferroni's bound stands in.
+        looks = self.planned_units is not None and self.correction == "max-t"
+        return "bonferroni" if looks else self.correction
+
+    @property
+    def _estimated(self) -> Array:
+        return ~np.isnan(self.value)
+
+    @property
+    def _constant(self) -> Array:
+        return np.array([entry.constant for entry in self.entries])
+
+    def _correlation(self, index: Array) -> Array:
+        error = np.where(self.error > 0, self.error, np.inf)[index]
+        correlation = self.covariance.matrix[np.ix_(index, index)] / error / error[:, None]
+        np.fill_diagonal(correlation, 1)
+        return correlation
+
+    def corrected(self, method: str = "max-t") -> Effects:
+        """Return intervals and p-values that hold for all entries at once.
+
+        Parameters
+        ----------
+        method : {"max-t", "holm", "fdr"}, default="max-t"
+            ``"max-t"`` uses the estimates' correlation, and its p-values agree with its
+            intervals. ``"holm"`` has Holm's p-values and Bonferroni's intervals. ``"fdr"`` controls
+            the false discovery rate (Benjamini and Hochberg), and the share of discoveries whose
+            intervals miss (Benjamini and Yekutieli).
+
+        Returns
+        -------
+        effects : Effects
+
+        Examples
+        --------
+        >>> from skrand import DifferenceInMeans
+        >>> from skrand.datasets import load_nsw
+        >>> table = load_nsw(as_frame=True).frame
+        >>> result = DifferenceInMeans().fit(table, ["re78", "employed78"], "treat").result_
+        >>> result.p_value.round(3), result.corrected().p_value.round(3)
+        (array([0.008, 0.011]), array([0.015, 0.021]))
+        """
+        check_choice("method", method, ("max-t", "holm", "fdr"))
+        return replace(self, correction=method)._checked()
+
+    def sequential(self, planned_units: float) -> Effects:
+        """Return intervals and p-values that hold however often one looks.
+
+        They are asymptotic: trust them from 100 units or clusters in every arm. Before that, they
+        come with a warning.
+
+        Parameters
+        ----------
+        planned_units : int
+            The units, in all arms together, at which the interval should be narrowest. Fix it
+            before the first look; the experiment may run past it.
+
+        Returns
+        -------
+        effects : Effects
+
+        Examples
+        --------
+        >>> from skrand import DifferenceInMeans
+        >>> from skrand.datasets import load_nsw
+        >>> result = DifferenceInMeans().fit(*load_nsw(return_X_y_z=True)).result_
+        >>> result.sequential(1000).conf_int.round()
+        array([[-284., 3872.]])
+        """
+        if isinstance(planned_units, bool) or not (
+            isinstance(planned_units, numbers.Real) and 2 <= float(planned_units) < np.inf
+        ):
+            raise ValueError(f"planned_units must be a number of units; got {planned_units!r}.")
+        setting = self.setting
+        if setting.smallest_arm < _TRUSTED_ARM:
+            early = Finding(
+                f"The smallest arm has {setting.smallest_arm} units or clusters. A sequential "
+                f"interval can be trusted from {_TRUSTED_ARM} in every arm; do not stop before.",
+                ValidityWarning,
+            )
+            early.announce()
+            setting = setting._replace(findings=tuple(dict.fromkeys([*setting.findings, early])))
+        return replace(self, planned_units=float(planned_units), setting=setting)._checked()
+
+    def _checked(self) -> Effects:
+        if self.planned_units is not None and self.correction == "fdr":
+            raise ValueError(
+                'The false discovery rate is not supported with sequential. Use "max-t" or "holm".'
+            )
+        return self
 
     @property
     def studentised(self) -> Array:
         """Each entry's distance from no effect, in standard errors."""
+        if self.statistic is not None:
+            return self.statistic
         return studentise(self.value - self.null, self.error)
-
-    def only(self) -> Estimate:
-        """Return the first entry as plain numbers."""
-        parts = self.effect, self.std_error, self.p_value, self.df, self.studentised
-        effect, std_error, p_value, df, statistic = (float(part[0]) for part in parts)
-        return Estimate(effect, std_error, self.conf_int[0].copy(), p_value, df, statistic)
 
     def joint_test(self) -> WaldTest:
         """Test that no entry has an effect.
@@ -152,29 +274,78 @@ class Effects:
         test : named tuple
             ``statistic``, ``p_value``, ``df`` and ``df_denominator``.
         """
+        self._check_one_look("joint_test")
         # Each entry counts for as much as its own interval allows.
-        return self.wald_test(self.pivot.evidence() * self.error)
+        return self.wald(self.pivot.evidence() * self.error)
 
-    def wald_test(self, distance: Array) -> WaldTest:
-        return confidence_set(distance, self.covariance, len(self), self.setting.level).test(0.0)
+    def equality_test(self) -> WaldTest:
+        """Test that the subgroups have equal effects, for every outcome and arm.
+
+        On a ratio scale, it compares the logs. Subgroups without an estimate are left out.
+
+        Returns
+        -------
+        test : named tuple
+            ``statistic``, ``p_value``, ``df`` and ``df_denominator``.
+        """
+        self._check_one_look("equality_test")
+        firsts, pairs = dict[tuple[str, str], int](), []
+        for j in np.flatnonzero(self._estimated & ~self._constant).tolist():
+            first = firsts.setdefault((self.entries[j].outcome, self.entries[j].term), j)
+            pairs += [(j, first)] * (first != j)
+        if not pairs:
+            raise ValueError(
+                "equality_test needs the effects of at least two subgroups, from subgroup_effects."
+            )
+        later, earlier = np.eye(len(self))[np.transpose(pairs)]
+        return self.wald(self.value - self.null, later - earlier)
+
+    def _check_one_look(self, name: str) -> None:
+        if self.planned_units is not None:
+            raise ValueError(
+                f"{name} is not supported with sequential: it holds for one look only."
+            )
+
+    def wald(self, distance: Array, rows: Array | None = None) -> WaldTest:
+        """Test that combinations of the entries are zero. Those that repeat count once."""
+        rows = np.eye(len(self))[self._estimated & ~self._constant] if rows is None else rows
+        if (np.abs(rows) @ ((self.error == 0) & (self.value != self.null))).any():
+            raise ValueError(
+                "Some effects have no variance, so they cannot be tested together. Leave out the "
+                "outcomes that do not vary within the arms."
+            )
+        if not len(rows):
+            return WaldTest(0.0, 1.0, len(self), np.inf)
+        rows = inverse_root(rows @ self.covariance.matrix @ rows.T).T @ rows
+        center, spread = rows @ np.nan_to_num(distance), self.covariance.transform(rows)
+        return confidence_set(center, spread, len(rows), self.setting.level).test(0.0)
 
     def axis_attributes(self) -> dict[str, object]:
         """Describe the scale, for a figure."""
-        null = float(self.axis.back(self.null)[0])
+        null = float(self.axis.back(self.null)[self._estimated][0])
         return {"scale": self.axis.words, "null": null, "log": self.axis.exponentiated and null > 0}
 
     def rows(self) -> list[Row]:
         names = "effect", "std_error", "lower", "upper", "p_value"
         columns = self.effect, self.std_error, *self.conf_int.T, self.p_value
-        return [dict(zip(names, map(float, row))) for row in zip(*columns)]
+        return [
+            dict(zip(names, map(float, row))) if known else dict.fromkeys(names)
+            for known, row in zip(self._estimated, zip(*columns))
+        ]
 
     def notes(self) -> list[str]:
         """Say in words what was estimated, how, and what a reader should know."""
-        setting, low, high = self.setting, self.df.min(), self.df.max()
+        setting, low, high = self.setting, np.nanmin(self.df), np.nanmax(self.df)
         df = f"{low:,.1f}" if high <= low + 0.05 else f"{low:,.1f} to {high:,.1f}"
         kind = "normal quantile" if low > 1e12 else f"t quantile on {df} df"
+        if self.planned_units is not None:
+            kind = f"valid at every look, narrowest at {self.planned_units:,.0f} units"
         method = _METHODS.get(setting.method, setting.method)
         interval = f"Interval: {100 * setting.level:g}%, {method} variance, {kind}."
+        if self.correction:
+            interval += f" {_CORRECTIONS[self._family_method]}."
+        elif self.entries[0].outcome or self.entries[0].subgroup:
+            interval += " Each holds on its own; corrected() makes them hold together."
         return [*setting.estimand, *setting.sentences(), interval, *map(str, setting.findings)]
 
     def table(self) -> Table:

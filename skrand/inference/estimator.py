@@ -12,8 +12,11 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skrand.data.columns import listing
-from skrand.data.covariates import as_table
+from skrand.data.covariates import as_table, column_names
 from skrand.data.experiment import Experiment
+from skrand.data.naming import without
+from skrand.data.reading import check_columns_taken, read_experiment
+from skrand.design.design import Design
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.docstrings import documented
 from skrand.inference.effects import Effects, Setting
@@ -22,12 +25,6 @@ from skrand.inference.options import check_choice
 from skrand.numerics import Array, Matrix
 
 DESIGN_REQUEST = {"z": True, "strata": True, "clusters": True}
-_NO_VARIANCE = Finding(
-    "The standard error is zero: the outcome does not vary within any arm, or the design fits it "
-    "exactly. The interval was widened to allow for variation that was not seen; "
-    "randomization_test gives an exact p-value.",
-    ValidityWarning,
-)
 
 
 @dataclass(frozen=True)
@@ -37,6 +34,28 @@ class Analysis:
     effects: Effects
     shape: tuple[int, ...]  # of ``effect_``
     attributes: dict[str, object]  # the estimator's own
+    influence: Callable[[], Array] | None = None  # of each row on each entry, to join results
+
+    def embedded(self, index: Array, n_units: int) -> Analysis:
+        """Return the analysis of some rows, with its influence among all of them."""
+        own = self.influence
+
+        def influence() -> Array:
+            assert own is not None
+            values = np.zeros((len(self.effects), n_units))
+            values[:, index] = own()
+            return values
+
+        return replace(self, influence=own and influence)
+
+    def noting(self, before: Iterable[Finding] = (), after: Iterable[Finding] = ()) -> Analysis:
+        setting = self.effects.setting
+        findings = tuple(dict.fromkeys([*before, *setting.findings, *after]))
+        if findings == setting.findings:
+            return self
+        return replace(
+            self, effects=replace(self.effects, setting=setting._replace(findings=findings))
+        )
 
 
 class ExperimentEstimator(BaseEstimator):
@@ -46,6 +65,7 @@ class ExperimentEstimator(BaseEstimator):
 
     control: Any
     arms_: Array
+    _roles: tuple[str, ...] = ()  # the columns that ``fit`` takes beside y, z and the design
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -56,12 +76,13 @@ class ExperimentEstimator(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "arms_")
 
-    def _read(self, X: Any, y: Any, z: Any, strata: Any, clusters: Any) -> Experiment:
-        return Experiment.from_input(X, y, z, strata, clusters, self.control)
+    def _read(self, X: Any, given: dict[str, Any], arms: list[Any] | None = None) -> Experiment:
+        check_columns_taken(given, self._roles, type(self).__name__)
+        return read_experiment(X, given, self.control, arms)
 
     def _remember(self, experiment: Experiment) -> None:
         """Record the columns and the arms; this marks the estimator as fitted."""
-        X = experiment.X
+        X, self._named = experiment.X, experiment.named
         self._column_names = list(X.columns) if hasattr(X, "columns") else None
         if self._column_names is not None:
             self.n_features_in_ = len(self._column_names)
@@ -74,7 +95,7 @@ class ExperimentEstimator(BaseEstimator):
     def _check_columns(self, X: Any) -> Matrix:
         """Return new rows as a table, if their columns are those of ``fit``."""
         check_is_fitted(self)
-        X = as_table(X)
+        X = without(as_table(X), self._named)
         if hasattr(X, "columns") and self._column_names is not None:
             # scikit-learn sees only names that are all text, and 1.6 not those of a Polars frame.
             if list(X.columns) != self._column_names:
@@ -91,13 +112,12 @@ class ExperimentEstimator(BaseEstimator):
             raise ValueError(f"X is one column, but fit had {self.n_features_in_}.")
         return X
 
-    def _read_held_out(
-        self, X: Any, y: Any, z: Any, strata: Any, clusters: Any, sample_weight: Any
-    ) -> Experiment:
-        if sample_weight is not None:
-            raise ValueError("sample_weight is not supported: the design sets each unit's weight.")
+    def _read_held_out(self, X: Any, given: dict[str, Any]) -> Experiment:
         check_is_fitted(self)
-        return Experiment.from_input(X, y, z, strata, clusters, arms=self.arms_.tolist())
+        held_out = self._read(X, given, self.arms_.tolist())
+        held_out.check_in_memory("score")
+        weights = held_out.design.mass
+        return held_out if weights is None else held_out.subset(np.flatnonzero(weights))
 
 
 class EffectEstimator(ExperimentEstimator):
@@ -111,23 +131,42 @@ class EffectEstimator(ExperimentEstimator):
     random_state: Any
     n_jobs: int | None
     result_: Effects
+    conf_int_: Array
+
+    _uses_covariates = True
 
     @documented
     def fit(
-        self, X: Any, y: Any, z: Any = None, *, strata: Any = None, clusters: Any = None
+        self,
+        X: Any,
+        y: Any,
+        z: Any = None,
+        *,
+        strata: Any = None,
+        clusters: Any = None,
+        sample_weight: Any = None,
+        **others: Any,
     ) -> Self:
         """Estimate the effect. Rows match by position.
 
         Parameters
         ----------
         {units}
+        {weights}
+        **others : dict
+            Refused, with the name of the estimator that takes them.
 
         Returns
         -------
         self : object
         """
+        return self._fit_to(
+            X, y=y, z=z, strata=strata, clusters=clusters, sample_weight=sample_weight, **others
+        )
+
+    def _fit_to(self, X: Any, /, **given: Any) -> Self:
         forget(self)
-        experiment = self._read(X, y, z, strata, clusters)
+        experiment = self._read(X, given)
         store(self, analyse(self, experiment), experiment)
         return self
 
@@ -157,6 +196,7 @@ class EffectEstimator(ExperimentEstimator):
             method,
             self.confidence_level,
             design.n_units,
+            min(design.draws.sum(axis=0).tolist()),
             tuple(findings),
         )
 
@@ -168,18 +208,58 @@ def forget(estimator: ExperimentEstimator) -> None:
         del state[name]
 
 
+def read(estimator: EffectEstimator, X: Any, given: dict[str, Any]) -> Experiment:
+    """Check the input as an estimator's ``fit`` does."""
+    return estimator._read(X, given)
+
+
 def analyse(estimator: EffectEstimator, experiment: Experiment) -> Analysis:
     """Run an estimator on an experiment, without changing either."""
     check_level(estimator.confidence_level)
     check_choice("population", estimator.population, ("finite", "super"))
-    analysis = estimator._analyse(experiment)
-    effects = analysis.effects
-    findings = (*experiment.findings, *effects.setting.findings)
-    findings += () if np.count_nonzero(effects.error) == len(effects) else (_NO_VARIANCE,)
-    if findings == effects.setting.findings:
-        return analysis
-    setting = effects.setting._replace(findings=tuple(dict.fromkeys(findings)))
-    return replace(analysis, effects=replace(effects, setting=setting))
+    design, before, after = experiment.design, list(experiment.findings), []
+    if design.mass is None or design.mass.all():
+        analysis = estimator._analyse(experiment)
+    else:
+        index = np.flatnonzero(design.mass)
+        before.append(
+            Finding(f"{design.n_units - len(index):,} units have weight zero, and were left out.")
+        )
+        analysis = estimator._analyse(experiment.subset(index)).embedded(index, design.n_units)
+    if experiment.named and uses_covariates(estimator, experiment):
+        before.append(covariate_list(experiment))
+    if design.weighted:
+        after.append(_weights_note(design))
+    if np.count_nonzero(analysis.effects.error) < len(analysis.effects):
+        after.append(_no_variance(analysis.effects))
+    return analysis.noting(before, after) if before or after else analysis
+
+
+def uses_covariates(estimator: EffectEstimator, experiment: Experiment) -> bool:
+    return estimator._uses_covariates and experiment.X is not None
+
+
+def covariate_list(experiment: Experiment) -> Finding:
+    return Finding(f"Covariates: {listing(column_names(experiment.X), 40) or 'none'}.")
+
+
+def _weights_note(design: Design) -> Finding:
+    sizes = ", ".join(f"{size:,.0f}" for size in design.effective_draws())
+    return Finding(
+        "Weights: the target is the weighted average effect; weights are not counts of rows. The "
+        f"effective sample size is {design.effective_draws().sum():,.0f} {design.drawn}s (by arm: "
+        f"{sizes})."
+    )
+
+
+def _no_variance(effects: Effects) -> Finding:
+    which = f" for {listing(effects.labels[effects.error == 0])}" if len(effects) > 1 else ""
+    return Finding(
+        f"The standard error is zero{which}: the outcome does not vary within any arm, or the "
+        "design fits it exactly. The interval was widened to allow for variation that was not "
+        "seen; randomization_test gives an exact p-value.",
+        ValidityWarning,
+    )
 
 
 def store(estimator: EffectEstimator, analysis: Analysis, experiment: Experiment) -> None:

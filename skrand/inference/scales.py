@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy.special import logit
 
+from skrand.data.experiment import Experiment
 from skrand.inference.options import check_choice
 from skrand.numerics import Array, Factor
 from skrand.numerics.derivatives import partials
@@ -71,19 +72,21 @@ class Scale:
             return np.zeros(len(low), dtype=bool)
         return (low <= 0) | ((high >= 1) & (self.link == "logit"))
 
-    def check_means(
-        self, means: Array, arms: Sequence[object], sizes: Array, kind: str = ""
-    ) -> None:
+    def check_means(self, observed: Array, adjusted: Array, experiment: Experiment) -> None:
+        """Refuse means outside the link's domain, before or after adjustment."""
         if self.link == "identity":
             return
-        rounding = 1e-12 * np.abs(means).max()
-        for arm in self.outside(means - rounding, means + 1e-12).nonzero()[0].tolist():
-            events = {0: "no events", 1: "only events"}.get(round(means[arm], 11))
-            detail = f" ({events} in {sizes[arm]} units)" if events and not kind else ""
-            raise ValueError(
-                f"The {self.name} scale needs arm means {self.domain}, but arm {arms[arm]!r} has "
-                f'{kind}mean {means[arm]:.4g}{detail}. Use scale="difference".'
-            )
+        for means, kind in ((observed, ""), (adjusted, "adjusted ")):
+            rounding = 1e-12 * np.abs(means).max()
+            for arm in self.outside(means - rounding, means + 1e-12).nonzero()[0].tolist():
+                events = {0: "no events", 1: "only events"}.get(round(means[arm], 11))
+                size = experiment.design.sizes[arm]
+                detail = f" ({events} in {size} units)" if events and not kind else ""
+                raise ValueError(
+                    f"The {self.name} scale needs arm means {self.domain}, but arm "
+                    f"{experiment.arms[arm]!r} has {kind}mean {means[arm]:.4g}{detail}. Use "
+                    'scale="difference".'
+                )
 
     def check_predictions(self, predictions: Span, arms: Sequence[object]) -> None:
         for arm in self.outside(predictions.low, predictions.high).nonzero()[0].tolist():

@@ -53,6 +53,11 @@ class Predictor:
     def predict(self, X: Matrix) -> Array:
         return self.fitted.predict(self.features.transform(X))
 
+    def of_outcome(self, j: int) -> Predictor:
+        """Take one outcome out of a linear fit to several."""
+        assert isinstance(self.fitted, OutcomeModels)
+        return Predictor(self.features, self.fitted.of_outcome(j))
+
     def models(self) -> list[Model]:
         """Return the fitted clones, each behind the steps that prepare its covariates."""
         whole = self.features.whole
@@ -159,29 +164,81 @@ class Plan(NamedTuple):
     variance: str = "auto"  # a named one keeps the textbook's columns, codes and all
     random_state: Any = None
     n_jobs: int | None = None
+    second_model: Model = None  # for a denominator or a dose that the outcome's model cannot fit
 
     @property
     def asks_for_folds(self) -> bool:
         return self.cross_fit not in ("auto", False)
 
 
+@dataclass(frozen=True)
+class Adjustments:
+    """The adjustments of outcomes that share rows: one for each, or one linear fit for all."""
+
+    parts: list[Adjustment]
+    rows: Rows[Block]
+    saw_outcome: bool = False  # whether each outcome alone might have got other covariates
+
+    @classmethod
+    def of(cls, adjustment: Adjustment) -> Adjustments:
+        return cls([adjustment], adjustment.rows)
+
+    def split(self, block: Block) -> list[Block]:
+        """Return a block of ``rows`` as each part sees it."""
+        return [block] if len(self.parts) == 1 else [block.replace(y=y) for y in block.y]
+
+    def predictors(self) -> list[Predictor | None]:
+        """Return one for each outcome."""
+        first = self.parts[0]
+        count = len(first.experiment.outcome_names)
+        if count == 1:
+            return [part.predictor for part in self.parts]
+        return [first.predictor and first.predictor.of_outcome(j) for j in range(count)]
+
+
 def fit_adjustment(model: Model, experiment: Experiment, plan: Plan) -> Adjustment:
-    """Fit a model of the outcome; None is a linear one."""
+    """Fit a model of one outcome; None is a linear one."""
+    return fit_adjustments(model, experiment, plan).parts[0]
+
+
+def fit_adjustments(model: Model, experiment: Experiment, plan: Plan) -> Adjustments:
+    """Fit a model of each outcome, on the same covariates and folds."""
     check_choice("interaction", plan.interaction, (True, False))
     model = GLM() if model is None else model
     prepared = prepare(model, experiment, plan.random_state, plan.interaction, plan.asks_for_folds)
     return adjust(prepared, experiment, plan)
 
 
-def adjust(prepared: Prepared, experiment: Experiment, plan: Plan) -> Adjustment:
+def adjust(prepared: Prepared, experiment: Experiment, plan: Plan) -> Adjustments:
     """Fit on all rows, or predict each fold from the others."""
-    interaction = plan.interaction
-    prepared = repaired(prepared, experiment, interaction, plan.variance == "auto")
-    features, X, survey = prepared.features, prepared.X, prepared.survey
+    prepared = repaired(prepared, experiment, plan.interaction, plan.variance == "auto")
+    features, survey, folds = prepared.features, prepared.survey, None
     if n_folds := number_of_folds(plan.cross_fit, features, experiment.design):
         experiment.check_in_memory("Cross-fitting")
-        split = experiment.design.folds(n_folds, generator(plan.random_state))
-        return _cross_fitted(prepared, experiment, interaction, split, plan.n_jobs)
+        folds = experiment.design.folds(n_folds, generator(plan.random_state))
+
+    def fit(prepared: Prepared, experiment: Experiment) -> Adjustment:
+        if folds is None:
+            return _fitted(prepared, experiment, plan.interaction)
+        return _cross_fitted(prepared, experiment, plan.interaction, folds, plan.n_jobs)
+
+    count = len(experiment.outcome_names)
+    if count == 1 or (folds is None and is_linear(features.model)):
+        part = fit(prepared, experiment)
+        return Adjustments([part], part.rows, prepared.saw_outcome)
+    parts = []
+    for j in range(count):
+        own = replace(prepared, survey=survey and survey.of_outcome(j))
+        if j and plan.second_model is not None:
+            own = replace(own, features=replace(features, model=plan.second_model))
+        parts.append(fit(own, experiment.outcome(j)))
+    if survey is not None and folds is None:
+        return Adjustments(parts, survey.rows, prepared.saw_outcome)
+    return Adjustments(parts, replace(experiment, design=parts[0].experiment.design).rows())
+
+
+def _fitted(prepared: Prepared, experiment: Experiment, interaction: bool) -> Adjustment:
+    features, X, survey = prepared.features, prepared.X, prepared.survey
     if survey is None:
         fitted = fit_outcome_models(features, X, experiment, interaction)
         outcomes, findings = Predictions(fitted.predict(X)), (*prepared.findings, OVERFIT)

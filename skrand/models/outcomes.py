@@ -59,6 +59,10 @@ class OutcomeModels:
         """Return the number of the model that predicts this arm."""
         return 0 if self.pooled else arm
 
+    def of_outcome(self, j: int) -> OutcomeModels:
+        models = [model._of_outcome(j) for model in self.models]
+        return replace(self, models=models, equations=[model._equations for model in models])
+
     def seen(self, block: Block, arm: int) -> Block:
         """Return the block as the model sees it, were its units in this arm."""
         return block.replace(X=with_arms(block.X, arm, len(self.arms))) if self.pooled else block

@@ -1,5 +1,6 @@
 """skrand's own scikit-learn regressors."""
 
+import copy
 import numbers
 from collections.abc import Callable
 from typing import Any, Self
@@ -14,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skrand.exceptions import SeparationWarning, warn
 from skrand.inference.options import check_choice
 from skrand.models.curves import WithIntercept, fit_curve, fit_function
-from skrand.models.equations import Equations, FunctionEquations
+from skrand.models.equations import Equations, FunctionEquations, IndexEquations
 from skrand.models.families import Binomial, Family, NegativeBinomial, Poisson
 from skrand.models.likelihood import Products, fit_glm
 from skrand.numerics import Array
@@ -147,10 +148,22 @@ class GLM(BlockRegressor):
         check_choice("family", self.family, _FAMILIES)
         fit = fit_glm(rows, _FAMILIES[self.family], origin, sums)
         coef = fit.raw_coef()
-        self.intercept_, self.coef_ = float(coef[0]), coef[1:]
+        self.intercept_, self.coef_ = coef[..., 0].tolist(), coef[..., 1:]
         if self.family == "negative_binomial":
             self.dispersion_ = float(getattr(fit.family, "dispersion", 0.0))
         return fit
+
+    def _of_outcome(self, j: int) -> "GLM":
+        """Take one outcome out of a linear fit to several."""
+        single, equations = copy.copy(self), copy.copy(self._equations)
+        assert isinstance(equations, IndexEquations)
+        equations.coef = equations.coef[j]
+        single._equations, single.intercept_, single.coef_ = (
+            equations,
+            self.intercept_[j],
+            self.coef_[j],
+        )
+        return single
 
 
 class NonlinearLeastSquares(BlockRegressor):

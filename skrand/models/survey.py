@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
@@ -55,6 +56,21 @@ class Survey:
         self.mean = self.gram[0, 1:] / self.n
         self.variance = np.abs(self.gram.diagonal()[1:] / self.n - self.mean * self.mean)
         self.reach = np.maximum(self.span.high - self.mean, self.mean - self.span.low)
+
+    def of_outcome(self, j: int) -> Survey:
+        survey = copy.copy(self)
+        survey.rows = self.rows.map(lambda block: block.replace(y=block.y[j]))
+        survey.products = tuple(
+            Products(
+                arm.gram,
+                arm.products[j],
+                arm.squares[j],
+                arm.level[j],
+                Span(arm.span.low[j], arm.span.high[j]),
+            )
+            for arm in self.products
+        )
+        return survey
 
     @cached_property
     def basis(self) -> Array:

@@ -1,5 +1,7 @@
 """Figures. They need matplotlib, which the ``plot`` extra installs."""
 
-from skrand.plot.figures import draws, effects, fit, individual_effects
+from skrand.plot.forest import effects
+from skrand.plot.models import fit, individual_effects
+from skrand.plot.redraws import draws
 
 __all__ = ["draws", "effects", "fit", "individual_effects"]

@@ -7,40 +7,50 @@ import numpy as np
 
 from skrand.data.columns import Column, listing
 from skrand.data.covariates import as_dense, as_table, read_columns
-from skrand.numerics import Array
+from skrand.numerics import Array, Matrix
 
 _POINTS = 100
 
 
-def along_column(X: Any, covariate: int | str) -> tuple[str, Array, Array, Any]:
-    """Return the column's name, some of its values, a grid over them, and a row for each point."""
+def along_column(X: Any, covariate: int | str) -> tuple[str, Array | None, Array, Matrix]:
+    """Return the column's name, some of its values, a grid over them, and a row for each point.
+
+    For a column of labels, the grid is its levels, and there are no values to show.
+    """
     X = as_dense(as_table(X))
     columns = read_columns(X)
     names = [column.name for column in columns]
     if covariate not in (*names, *range(len(names))):
         raise ValueError(f"X has no column {covariate!r}; it has {listing(names, 20)}.")
     position = names.index(covariate) if isinstance(covariate, str) else covariate
-    if columns[position].kind != "number":
-        raise ValueError(f"Column {names[position]!r} is not numeric. Choose one that is.")
-    values = columns[position].floats()
-    values = np.sort(values[~np.isnan(values)])
-    grid = np.linspace(values[0], values[-1], _POINTS)
-    typical = [_typical_row(column) for column in columns]
-    if isinstance(X, np.ndarray):
-        row = X[typical, range(len(names))]
-        rows: Any = np.tile(row if row.dtype.kind in "OU" else row.astype(float), (_POINTS, 1))
-        rows[:, position] = grid
+    column, shown = columns[position], None
+    if column.kind == "date":
+        raise ValueError(f"Column {names[position]!r} holds dates. Choose numbers or labels.")
+    if column.labels or column.values.dtype == bool:
+        labels, codes = column.factorize()
+        order = sorted(range(len(labels)), key=lambda j: str(labels[j]))
+        grid = np.array([labels[j] for j in order], dtype=object)
+        own = [int(np.argmax(codes == j)) for j in order]
     else:
-        frame = nw.from_native(X, eager_only=True)
-        series = [
-            nw.maybe_reset_index(column[[row] * _POINTS])
-            for column, row in zip(frame.iter_columns(), typical)
-        ]
+        values = np.sort(column.floats()[~np.isnan(column.floats())])
+        grid, shown = (
+            np.linspace(values[0], values[-1], _POINTS),
+            values[:: max(len(values) // 500, 1)],
+        )
+        own = [0] * _POINTS
+    picks = [own if j == position else [_typical_row(x)] * len(own) for j, x in enumerate(columns)]
+    if isinstance(X, np.ndarray):
+        rows = X[np.transpose(picks), range(len(names))]
+        rows = rows if rows.dtype.kind in "OU" else rows.astype(float)
+        rows[:, position] = grid
+        return names[position], shown, grid, rows
+    frame = nw.from_native(X, eager_only=True)
+    series = [nw.maybe_reset_index(x[pick]) for x, pick in zip(frame.iter_columns(), picks)]
+    if shown is not None:
         series[position] = nw.new_series(
             frame.columns[position], grid, backend=frame.implementation
         )
-        rows = series[0].to_frame().with_columns(*series[1:]).to_native()
-    return names[position], values[:: max(len(values) // 500, 1)], grid, rows
+    return names[position], shown, grid, series[0].to_frame().with_columns(*series[1:]).to_native()
 
 
 def _typical_row(column: Column) -> int:

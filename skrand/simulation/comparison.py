@@ -13,7 +13,14 @@ from skrand.simulation.redraws import named_estimators
 
 @documented
 def compare(
-    estimators: Any, X: Any, y: Any, z: Any, *, strata: Any = None, clusters: Any = None
+    estimators: Any,
+    X: Any,
+    y: Any,
+    z: Any,
+    *,
+    strata: Any = None,
+    clusters: Any = None,
+    **columns: Any,
 ) -> Table:
     """Fit several estimators to one experiment, and tabulate their results.
 
@@ -25,6 +32,7 @@ def compare(
     estimators : dict of name to estimator, or list of estimators
         They are cloned, and stay unfitted.
     {units}
+    {columns}
 
     Returns
     -------
@@ -45,7 +53,9 @@ def compare(
     shared: dict[str, list[str]] = {}
     for name, estimator in named_estimators(estimators).items():
         try:
-            fit = last_step(clone(estimator).fit(X, y, z, strata=strata, clusters=clusters))
+            fit = last_step(
+                clone(estimator).fit(X, y, z, strata=strata, clusters=clusters, **columns)
+            )
         except Exception as error:
             error.add_note(f"This arose in the estimator {name!r}.")
             raise

@@ -10,12 +10,11 @@ import numpy as np
 from sklearn.base import clone
 
 from skrand.compose.pipeline import last_step
-from skrand.data.experiment import Experiment
 from skrand.design.design import generator
 from skrand.exceptions import ValidityWarning, warn
 from skrand.inference.docstrings import documented
 from skrand.inference.effects import Effects
-from skrand.inference.estimator import batched_statistics
+from skrand.inference.estimator import batched_statistics, read
 from skrand.inference.options import check_choice
 from skrand.models.steps import seeded
 from skrand.numerics import Array
@@ -58,6 +57,7 @@ def randomization_test(
     random_state: Any = None,
     n_jobs: int | None = None,
     progress: bool | str = "auto",
+    **columns: Any,
 ) -> RandomizationTest:
     """Test that the treatment changed no unit's outcome, by refitting over other assignments.
 
@@ -81,6 +81,7 @@ def randomization_test(
         Processes, as in scikit-learn. The results do not depend on it.
     progress : "auto" or bool, default="auto"
         ``"auto"`` shows a bar on long runs in a terminal or a notebook.
+    {columns}
 
     Returns
     -------
@@ -99,7 +100,9 @@ def randomization_test(
     """
     check_choice("alternative", alternative, _ORIENT)
     check_draws(n_draws, 1)
-    experiment = Experiment.from_input(X, y, z, strata, clusters, last_step(estimator).control)
+    given = {"y": y, "z": z, "strata": strata, "clusters": clusters}
+    experiment = read(last_step(estimator), X, given | columns)
+    experiment.check_in_memory("randomization_test")
     design, rng, refit = experiment.design, generator(random_state), Refitter(experiment)
     # One seed for all fits makes the statistic a fixed function of the assignment.
     estimator = seeded(estimator, rng)
@@ -138,7 +141,7 @@ def _statistic(result: Effects) -> float:
     """Return the studentised statistic for no effect; Wald's if there are several effects."""
     if len(result) == 1:
         return float(result.studentised[0])
-    return result.wald_test(result.value - result.null).statistic
+    return result.wald(result.value - result.null).statistic
 
 
 def _statistics(

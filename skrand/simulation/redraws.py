@@ -64,7 +64,12 @@ class Refitter:
     def __call__(self, estimator: Model, y: Array, arm: Array) -> Model:
         design, z = self.experiment.design, self.experiment.labels()[arm]
         return estimator.fit(
-            self.experiment.X, y, z, strata=design.stratum, clusters=design.cluster
+            self.experiment.X,
+            y.T,
+            z,
+            strata=design.stratum,
+            clusters=design.cluster,
+            **self.experiment.columns,
         )
 
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skrand.compose.pipeline import last_step, transformed
-from skrand.data.columns import as_array, read_outcome
 from skrand.data.experiment import Experiment
+from skrand.data.reading import read_experiment
 from skrand.design.design import generator
 from skrand.inference.docstrings import documented
 from skrand.inference.estimator import true_effects
@@ -64,7 +64,7 @@ def simulate(
         Each sees the same assignments.
     X : array-like, data frame or sparse matrix of shape (n_units, n_features)
         Covariates, or None.
-    outcomes : array-like of shape (n_units, n_arms) or (n_units,)
+    outcomes : array-like of shape (n_units, n_arms) or (n_units,), str or list of str
         Each unit's outcome in each arm: the control first, then the other labels sorted. One
         vector means no effect.
     {assignment}
@@ -97,14 +97,12 @@ def simulate(
     """
     named = named_estimators(estimators)
     check_draws(n_draws, 2)
-    columns = _outcome_columns(outcomes)
-    experiment = Experiment.from_input(X, columns[0], z, strata, clusters, shared_control(named))
-    n_arms = len(experiment.arms)
+    given = {"y": outcomes, "z": z, "strata": strata, "clusters": clusters}
+    experiment = read_experiment(X, given, shared_control(named), several=True)
+    columns, n_arms = np.atleast_2d(experiment.y), len(experiment.arms)
     if len(columns) not in (1, n_arms):
         raise ValueError(f"outcomes has {len(columns)} columns, but z has {n_arms} arms.")
-    potential = np.array(
-        [read_outcome(c, "outcomes") for c in columns] * (n_arms // len(columns))
-    ).T
+    potential = np.broadcast_to(columns, (n_arms, columns.shape[1])).T
 
     seeds = generator(random_state).integers(2**62, size=n_draws)
     sizes = chunk_sizes(n_draws, 50)
@@ -112,12 +110,6 @@ def simulate(
     chunks = run_chunks(work, np.split(seeds, np.cumsum(sizes)[:-1]), sizes, n_jobs, progress)
     by_estimator = zip(*(draw for chunk in chunks for draw in chunk))
     return _tabulate(named, list(by_estimator), experiment, n_draws)
-
-
-def _outcome_columns(outcomes: Any) -> list[Any]:
-    if hasattr(outcomes, "columns"):
-        return [outcomes[name] for name in outcomes.columns]
-    return list(as_array(outcomes).T) if np.ndim(outcomes) == 2 else [outcomes]
 
 
 def _run(

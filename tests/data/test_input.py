@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer
 from sklearn.tree import DecisionTreeRegressor
 
 from skrand import DifferenceInMeans, ModelAssisted
@@ -267,6 +266,6 @@ def test_predictions_check_the_names_and_order_of_columns(names):
         ModelAssisted().fit(frame[names[0]], y, z).predict(frame)
     fits = [
         ModelAssisted(model, interaction=False, random_state=0).fit(frame, y, z)
-        for model in (tree, make_pipeline(FunctionTransformer(), tree))
+        for model in (tree, make_pipeline(tree))
     ]
     assert_allclose(results(fits[0]), results(fits[1]))

@@ -90,7 +90,7 @@ def test_progress_shows_only_where_someone_watches(
     ("change", "message"),
     [
         ({"outcomes": X}, "3 columns, but z has 2 arms"),
-        ({"outcomes": np.column_stack([y, y * np.nan])}, "outcomes is missing"),
+        ({"outcomes": np.column_stack([y, y * np.nan])}, "column 'y1' is missing"),
         ({"n_draws": 1}, "at least 2"),
         ({"estimators": Ridge()}, "skrand's estimators"),
         ({"estimators": ModelAssisted(scale="risk")}, "failed on 3 of 3 draws.*scale='risk'"),

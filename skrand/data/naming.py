@@ -1,0 +1,95 @@
+"""Arguments that name columns of the table X."""
+
+import difflib
+from collections.abc import Sequence
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from skrand.data.columns import listing
+from skrand.numerics import Matrix
+
+_SEVERAL = "y", "strata", "by"  # these may name a list of columns
+
+
+def names_in(role: str, value: Any, columns: Sequence[object], n_rows: int | None) -> list[str]:
+    """Return the columns that an argument names; none if it holds values."""
+    if isinstance(value, str):
+        return [value]
+    if role not in _SEVERAL or not isinstance(value, list | tuple) or len(value) == n_rows:
+        return []
+    if not all(isinstance(name, str) for name in value):
+        return []
+    # A long list without any column's name is labels, of the wrong length.
+    return list(value) if len(value) <= len(columns) or value[0] in columns else []
+
+
+def check_names(role: str, names: Sequence[str], columns: Sequence[object]) -> None:
+    for name in (name for name in names if name not in columns):
+        known = {str(column).casefold(): column for column in columns}
+        near = [known[key] for key in difflib.get_close_matches(name.casefold(), known, 3, 0.5)]
+        hint = f"Did you mean {listing(near)}?" if near else f"It has {listing(columns, 20)}."
+        raise ValueError(f"{role}={name!r} is not a column of X. {hint}")
+
+
+def check_roles(named: dict[str, list[str]]) -> None:
+    """Refuse the treatment's column in any other role but that of the treatment received."""
+    for role, names in named.items():
+        if role not in ("z", "received") and set(names) & set(named.get("z", ())):
+            raise ValueError(f"Column {named['z'][0]!r} is named as both z and {role}.")
+
+
+def by_name(X: Any, given: dict[str, Any]) -> tuple[Any, dict[str, Any], tuple[str, ...]]:
+    """Look up the named columns. Return the covariates, the arguments, and the names taken out."""
+    if not any(isinstance(value, str | list | tuple) for value in given.values()):
+        return X, given, ()
+    frame = nw.from_native(X, eager_only=True, pass_through=True)
+    if not isinstance(frame, nw.DataFrame):
+        for role, value in given.items():
+            if isinstance(value, str):
+                raise TypeError(
+                    f"{role}={value!r} names a column, but X is not a data frame. Pass a frame "
+                    f"that holds it, or give {role} one value for each row."
+                )
+        return X, given, ()
+    named = {role: names_in(role, x, frame.columns, len(frame)) for role, x in given.items()}
+    found = dict(given)
+    for role, names in named.items():
+        check_names(role, names, frame.columns)
+        if names:
+            columns = NamedColumns((name, frame[name].to_native()) for name in names)
+            found[role] = columns if len(names) > 1 else columns[0][1]
+    check_roles(named)
+    # What defines the subgroups may be a covariate as well.
+    taken = tuple(dict.fromkeys(x for role, names in named.items() if role != "by" for x in names))
+    return without(X, taken), found, taken
+
+
+def without(X: Matrix, names: Sequence[str]) -> Matrix:
+    """Return a table without those of some columns that it has."""
+    frame = nw.from_native(X, eager_only=True, pass_through=True) if names else None
+    if not isinstance(frame, nw.DataFrame):
+        return X
+    rest = frame.drop(*(name for name in names if name in frame.columns))
+    return rest.to_native() if rest.columns else np.empty((len(frame), 0))
+
+
+class NamedColumns(list[tuple[str, Any]]):
+    """Several columns, whose names may repeat."""
+
+
+def split_columns(data: Any, prefix: str) -> NamedColumns:
+    """Return the columns of a table or a two-dimensional array; none for anything else."""
+    if isinstance(data, NamedColumns):
+        return data
+    if isinstance(data, list | tuple) and len(data) and np.ndim(data[0]) == 1:
+        data = np.asarray(data, dtype=object)
+    if isinstance(data, np.ndarray):
+        columns = data.T if data.ndim == 2 else ()
+        return NamedColumns((f"{prefix}{j}", column) for j, column in enumerate(columns))
+    if hasattr(data, "iloc") and data.ndim == 2:  # narwhals refuses repeated names
+        return NamedColumns((str(name), column) for name, column in data.items())
+    frame = nw.from_native(data, eager_only=True, pass_through=True)
+    series = frame.iter_columns() if isinstance(frame, nw.DataFrame) else ()
+    return NamedColumns((str(column.name), column.to_native()) for column in series)

@@ -1,0 +1,70 @@
+"""Read each argument of ``fit`` according to its role."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from skrand.data.codes import first_appearances
+from skrand.data.columns import check_spelling, listing, read_labels, read_outcome
+from skrand.data.naming import split_columns
+from skrand.numerics import Array
+
+HOMES = {"denominator": "RatioOfMeans", "received": "ComplierEffect", "event": "SurvivalEffect"}
+
+
+def read_outcomes(y: Any, allow_missing: bool) -> tuple[Array, tuple[str, ...]]:
+    """Return one outcome as a vector, or several as rows, with their names."""
+    if getattr(getattr(y, "dtype", None), "names", None):
+        raise ValueError(
+            "y is a structured array, as censored times are. Use SurvivalEffect(horizon=...): a "
+            "mean of censored times is not the mean time."
+        )
+    columns = split_columns(y, "y")
+    if len(columns) < 2:
+        name = (
+            columns[0][0] if columns and not isinstance(y, np.ndarray) else getattr(y, "name", "")
+        )
+        values = read_outcome(columns[0][1] if columns else y, "y", allow_missing)
+        return values, (str(name or "y"),)
+    seen, names = Counter[str](), []
+    for name, _ in columns:
+        seen[name] += 1
+        names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    rows = [read_outcome(data, f"y's column {name!r}", allow_missing) for name, data in columns]
+    return np.array(rows), tuple(names)
+
+
+def read_groups(data: Any, role: str) -> tuple[list[Any], Array]:
+    """Return the labels of strata, clusters or subgroups, and each row's code.
+
+    Several columns give the combinations of their labels.
+    """
+    columns = split_columns(data, role) if role != "clusters" else []
+    found = []
+    for name, values in columns if len(columns) > 1 else [("", data)]:
+        column = read_labels(values, f"{role}'s column {name!r}" if name else role)
+        found.append(column.factorize())
+        if column.kind == "text":
+            check_spelling(found[-1][0], column.name, ignore_case=role != "clusters")
+    if len(found) == 1:
+        return found[0]
+    first, codes = first_appearances(found[0][1])
+    for labels, others in found[1:]:
+        first, codes = first_appearances(codes * len(labels) + others)
+    return [tuple(labels[own[row]] for labels, own in found) for row in first], codes
+
+
+def read_column_for(role: str, data: Any) -> Array:
+    """Read weights, denominators, the treatment received or event flags."""
+    values = read_outcome(data, role)
+    if role == "event":
+        wrong, allowed = (values != 0) & (values != 1), "1 for an event and 0 for a censored time"
+    else:
+        wrong, allowed = (values < 0) & (role != "received"), "at least 0"
+    if np.count_nonzero(wrong):
+        raise ValueError(
+            f"{role} must be {allowed}, but {wrong.sum():,} values are not: "
+            f"{listing(np.unique(values[wrong]).tolist(), 3)}, first at row {wrong.argmax()}."
+        )
+    return values

@@ -1,0 +1,65 @@
+"""What all figures share."""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, TypeAlias
+
+from skrand.inference.table import require
+
+Axes: TypeAlias = Any  # matplotlib is optional
+
+GUIDE = {"color": "0.45", "linewidth": 1, "zorder": 1}
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+_COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
+
+
+def colour(number: int) -> str:
+    return _COLOURS[number % len(_COLOURS)]
+
+
+def matplotlib(module: str) -> ModuleType:
+    install = 'pip install matplotlib, or pip install ".[plot]" in a clone of skrand'
+    return require(f"matplotlib.{module}", install)
+
+
+def axes(ax: Axes, height: float = 4.2) -> Axes:
+    if ax is None:
+        ax = matplotlib("pyplot").subplots(figsize=(6.4, height), layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def text(label: object) -> str:
+    """Keep matplotlib from reading a label as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def capitalised(words: str) -> str:
+    return text(words[:1].upper() + words[1:])
+
+
+def legend(ax: Axes, handles: Sequence[object], labels: Sequence[object]) -> None:
+    # Set afterwards, since matplotlib hides a label that starts with an underscore.
+    for entry, label in zip(
+        ax.legend(handles, ["-"] * len(handles), frameon=False).get_texts(), labels
+    ):
+        entry.set_text(text(label))
+
+
+def label_rows(ax: Axes, positions: Sequence[float], labels: Sequence[object]) -> None:
+    """Name the rows from the top down, and shorten names that would squeeze the axes out."""
+    names = (str(label) for label in labels)
+    ax.set_yticks(positions, [text(x if len(x) <= 48 else f"{x[:30]}...{x[-15:]}") for x in names])
+    ax.set_ylim(max(positions) + 0.6, min(positions) - 0.6)
+    ax.tick_params(axis="y", length=0)
+
+
+def log_ticks(axis: Any, low: float, high: float) -> None:
+    """Give a log axis plain numbers."""
+    ticker = matplotlib("ticker")
+    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 10 * low else (1, 1.5, 2, 3, 5, 7)
+    axis.set_major_locator(
+        ticker.LogLocator(subs=steps) if high > 4 * low else ticker.MaxNLocator(6)
+    )
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())

@@ -1,0 +1,150 @@
+"""subgroup_effects."""
+
+import numbers
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from skrand.average.base import AverageEffect
+from skrand.compose.pipeline import fit_transformers, last_step
+from skrand.data.checks import imbalance_findings, unbalanced
+from skrand.data.experiment import Experiment
+from skrand.data.naming import by_name
+from skrand.data.reading import check_indexes, check_lengths
+from skrand.data.roles import read_groups
+from skrand.exceptions import Finding, ValidityWarning
+from skrand.inference.docstrings import documented
+from skrand.inference.effects import Effects
+from skrand.inference.estimator import Analysis, analyse, read, uses_covariates
+from skrand.inference.joining import design_covariance, join, unavailable
+from skrand.numerics import Array
+
+_MOST_SUBGROUPS = 200
+
+
+@documented
+def subgroup_effects(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    z: Any,
+    *,
+    by: Any,
+    strata: Any = None,
+    clusters: Any = None,
+    **columns: Any,
+) -> Effects:
+    """Estimate the effect in each subgroup, with the subgroups' joint covariance.
+
+    The estimator is fitted to each subgroup's rows, under the whole experiment's design. A
+    pipeline's transformers are fitted once, to all rows. A subgroup with too few units gets NaN,
+    and a warning that names it.
+
+    Parameters
+    ----------
+    estimator : estimator
+        An estimator of average effects, or an ``EffectPipeline`` that ends in one. It is cloned.
+    {units}
+    by : array-like of shape (n_units,) or (n_units, n_columns), str or list of str
+        Each unit's subgroup, fixed before the assignment. It may be a covariate too.
+    {columns}
+
+    Returns
+    -------
+    effects : Effects
+        The subgroups are sorted. ``equality_test()`` asks whether their effects differ, and
+        ``corrected()`` allows for their number.
+
+    Examples
+    --------
+    >>> from skrand import DifferenceInMeans, subgroup_effects
+    >>> from skrand.datasets import load_nsw
+    >>> table = load_nsw(as_frame=True).frame
+    >>> result = subgroup_effects(DifferenceInMeans(), table, "re78", "treat", by="nodegree")
+    >>> result.effect.round(), round(result.equality_test().p_value, 2)
+    (array([3192., 1154.]), 0.21)
+    """
+    estimator = clone(estimator)
+    last = last_step(estimator)
+    if not isinstance(last, AverageEffect):
+        raise TypeError(
+            f"subgroup_effects is not supported for {type(last).__name__}. Use an estimator of "
+            "average effects, such as ModelAssisted()."
+        )
+    experiment = read(last, X, {"y": y, "z": z, "strata": strata, "clusters": clusters} | columns)
+    experiment.check_in_memory("subgroup_effects")
+    names, members, findings = _subgroups(by_name(X, {"by": by})[1]["by"], experiment)
+    experiment = fit_transformers(estimator, experiment)
+    # In a small subgroup, a covariate can match the treatment by chance.
+    findings += [
+        *experiment.findings,
+        *(experiment.screen_table() if uses_covariates(last, experiment) else []),
+    ]
+    experiment = replace(experiment, screened=True, findings=())
+
+    results: list[Analysis | ValueError] = []
+    for index in members:
+        try:
+            results.append(
+                analyse(last, experiment.subset(index)).embedded(index, experiment.design.n_units)
+            )
+        except ValueError as error:
+            results.append(error)
+    effects = _joined(results, names, experiment)
+    setting = effects.setting._replace(findings=(*findings, *effects.setting.findings))
+    for finding in setting.findings:
+        if finding not in experiment.announced:
+            finding.announce()
+    return replace(effects, setting=setting)
+
+
+def _subgroups(by: Any, experiment: Experiment) -> tuple[list[str], list[Array], list[Finding]]:
+    """Return each subgroup's name and rows, and any sign that the treatment moved units."""
+    design, (labels, codes) = experiment.design, read_groups(by, "by")
+    check_lengths({"by": len(codes), "y": design.n_units})
+    check_indexes({"X": experiment.X, "by": by})
+    if len(labels) > min(_MOST_SUBGROUPS, design.n_units / 2):
+        raise ValueError(
+            f"by has {len(labels):,} distinct values in {design.n_units:,} rows. Cut it into a few "
+            "groups, or use IndividualEffects for a smooth trend."
+        )
+
+    def key(label: object) -> list[tuple[float, str]]:
+        parts = label if isinstance(label, tuple) else (label,)
+        return [(float(x), "") if isinstance(x, numbers.Real) else (np.inf, str(x)) for x in parts]
+
+    order = sorted(range(len(labels)), key=lambda j: key(labels[j]))
+    names = [
+        ", ".join(map(str, x)) if isinstance(x, tuple) else str(x)
+        for x in (labels[j] for j in order)
+    ]
+    moved = unbalanced(design, codes[:, None] == np.array(order), np.arange(len(order)))
+    findings = list(imbalance_findings([f"by={names[j]}" for j in moved]))
+    return names, [np.flatnonzero(codes == j) for j in order], findings
+
+
+def _joined(
+    results: list[Analysis | ValueError], names: list[str], experiment: Experiment
+) -> Effects:
+    fitted, design = [x.effects for x in results if isinstance(x, Analysis)], experiment.design
+    if not fitted:
+        raise ValueError(f"No subgroup could be estimated. In {names[0]!r}: {results[0]}")
+    like, joint = fitted[0], None
+    parts = [
+        x.effects
+        if isinstance(x, Analysis)
+        else unavailable(like, Finding(f"No estimate. {x}", ValidityWarning))
+        for x in results
+    ]
+    # Subgroups are independent unless they share a cluster, or the draws of a stratum.
+    if not design.complete:
+        blank = np.zeros((len(like), design.n_units))
+        influence = [
+            x.influence() if isinstance(x, Analysis) and x.influence else blank for x in results
+        ]
+        joint = design_covariance(experiment, np.concatenate(influence), like.setting.population)
+    title = f"{like.setting.title}, by subgroup"
+    base = like.setting._replace(title=title, design=design.describe(), n_units=design.n_units)
+    return join(parts, names, "subgroup", joint, base)
