@@ -8,6 +8,10 @@ from skrand.compose.pipeline import EffectPipeline, make_effect_pipeline
 from skrand.compose.selection import ModelAssistedCV
 from skrand.compose.splitter import ArmKFold
 from skrand.equations.estimators import MEstimator, ZEstimator
+from skrand.estimands.bounds import attrition_bounds
+from skrand.estimands.complier import ComplierEffect
+from skrand.estimands.ratio import RatioOfMeans
+from skrand.estimands.survival import SurvivalEffect
 from skrand.individual.estimator import IndividualEffects
 from skrand.inference.effects import Effects
 from skrand.models.regressors import GLM, NonlinearLeastSquares
@@ -19,6 +23,7 @@ from skrand.simulation.subgroups import subgroup_effects
 __all__ = [
     "GLM",
     "ArmKFold",
+    "ComplierEffect",
     "DifferenceInMeans",
     "EffectPipeline",
     "Effects",
@@ -30,7 +35,10 @@ __all__ = [
     "ModelBased",
     "ModelImputed",
     "NonlinearLeastSquares",
+    "RatioOfMeans",
+    "SurvivalEffect",
     "ZEstimator",
+    "attrition_bounds",
     "compare",
     "datasets",
     "exceptions",

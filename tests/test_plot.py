@@ -12,6 +12,7 @@ from skrand import (
     DifferenceInMeans,
     IndividualEffects,
     ModelAssisted,
+    SurvivalEffect,
     compare,
     plot,
     randomization_test,
@@ -86,6 +87,13 @@ def test_individual_effects(ax, frame):
     plot.individual_effects(fit, table, "level", ax=ax)
     assert texts(ax.get_yticklabels()) == ["rare", "usual"]
     assert_allclose(np.diff(ax.lines[1].get_xdata()), fit.coef_[1])
+
+
+def test_survival(ax):
+    fit = SurvivalEffect(horizon=6).fit(None, y, np.where(z, ODD, "control"), event=np.ones(120))
+    times, survival = plot.survival(fit, ax=ax).lines[1].get_data()
+    assert_allclose(survival, [np.mean(y[z == 1] > time) for time in times], atol=1e-12)
+    assert texts(ax.get_legend().get_texts())[1:] == [f"arm {ODD}", "horizon (6)"]
 
 
 def test_draws_of_a_simulation(ax):

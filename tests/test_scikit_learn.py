@@ -51,6 +51,34 @@ class Selected(Scores, skrand.ModelAssistedCV): ...
 class Individual(Scores, skrand.IndividualEffects): ...
 
 
+class Supplies:
+    """Supplies z and the estimand's own column."""
+
+    def fit(self, X, y):
+        return super().fit(X, self.outcome(y), arms(y), **self.column(y))
+
+    def score(self, X, y):
+        return super().score(X, self.outcome(y), arms(y), **self.column(y))
+
+    def outcome(self, y):
+        return y
+
+    def column(self, y):
+        role = self._roles[-1]
+        return {role: 1 if y is None else arms(y) + 1 if role != "event" else arms(y) * 0 + 1}
+
+
+class Ratio(Supplies, skrand.RatioOfMeans): ...
+
+
+class Complier(Supplies, skrand.ComplierEffect): ...
+
+
+class Survival(Supplies, skrand.SurvivalEffect):
+    def outcome(self, y):
+        return np.abs(y) if np.asarray(y).dtype.kind == "f" else y
+
+
 class Named(Assigns):
     def __str__(self):  # a function's address would differ between test processes
         return type(self).__name__
@@ -100,6 +128,9 @@ def expected_failures(estimator):
         Z(residual, (0,)),
         M(squares, (0,)),
         Imputer(Ridge()),
+        Ratio(Ridge()),
+        Complier(Ridge()),
+        Survival(Ridge(), horizon=3),
     ],
     expected_failed_checks=expected_failures,
 )

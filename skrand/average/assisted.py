@@ -12,6 +12,7 @@ from skrand.average.base import OutcomeFit, about, effect_shape, gathered
 from skrand.average.batch import linear_statistics
 from skrand.average.comparison import compare_arms
 from skrand.average.estimation import Means, assisted_means
+from skrand.average.missing import missing_findings, reweighted
 from skrand.average.precision import share_removed, unadjusted_covariance
 from skrand.average.predictions import PredictingEffect
 from skrand.data.experiment import Experiment
@@ -20,7 +21,14 @@ from skrand.inference.docstrings import documented
 from skrand.inference.estimator import Analysis
 from skrand.inference.scales import ScaleOption, read_scale
 from skrand.models.adapters import Model, is_linear
-from skrand.models.adjustment import Adjustments, Plan, Predictor, fit_adjustments, no_adjustment
+from skrand.models.adjustment import (
+    Adjustment,
+    Adjustments,
+    Plan,
+    Predictor,
+    fit_adjustments,
+    no_adjustment,
+)
 from skrand.numerics import Array
 
 
@@ -42,12 +50,28 @@ class AssistedEffect(PredictingEffect):
         return super()._analyse(experiment)
 
     def _analyse_outcome(self, experiment: Experiment) -> Analysis:
-        adjustments = self._adjust(experiment)
-        means = assisted_means(experiment, adjustments, self._inference())
-        return self._compare(means)
+        missing = getattr(self, "missing", "raise")
+        if missing == "raise" or (observed := ~np.isnan(experiment.y)).all():
+            return self._compare(self._means(experiment))
+        findings, index = (
+            list(missing_findings(experiment, observed, missing)),
+            np.flatnonzero(observed),
+        )
+        if missing == "drop":
+            analysis = self._compare(self._means(experiment.subset(index)))
+            return analysis.embedded(index, len(observed)).noting(findings)
+        adjustment = self._reweight(experiment, observed)
+        means = assisted_means(adjustment.experiment, Adjustments.of(adjustment), self._inference())
+        return self._compare(means).noting(findings)
 
-    def _compare(self, means: Means, model: Model = None) -> Analysis:
-        """Compare the arms in each outcome."""
+    def _means(self, experiment: Experiment) -> Means:
+        return assisted_means(experiment, self._adjust(experiment), self._inference())
+
+    def _reweight(self, experiment: Experiment, observed: Array) -> Adjustment:
+        raise NotImplementedError
+
+    def _compare(self, means: Means, model: Model = None, **by_arm: Array) -> Analysis:
+        """Compare the arms in each outcome. ``by_arm`` holds more columns for the summary."""
         experiment, scale, n_arms = means.experiment, read_scale(self.scale), means.values.shape[1]
         predictors, names = means.adjustments.predictors(), experiment.outcome_names
         if predictors[0] is not None:
@@ -75,7 +99,7 @@ class AssistedEffect(PredictingEffect):
                 raise ValueError(
                     'variance="sharp" needs a scale that rises in one mean and falls in the other.'
                 )
-            attributes = OutcomeFit(own, scale, predictor, removed).attributes(name)
+            attributes = OutcomeFit(own, scale, predictor, removed, by_arm).attributes(name)
             parts.append(
                 Analysis(
                     effects, effect_shape(effects), attributes, partial(means.by_row, gradients[0])
@@ -124,6 +148,7 @@ class DifferenceInMeans(AssistedEffect):
 
     Parameters
     ----------
+    {missing}
     {scale}
     variance : str, default="auto"
         ``"auto"`` is ``"hc2"``: Welch's interval, or CR2 with clusters. The others are
@@ -148,6 +173,7 @@ class DifferenceInMeans(AssistedEffect):
     def __init__(
         self,
         *,
+        missing: str = "raise",
         scale: ScaleOption = "difference",
         variance: str = "auto",
         population: str = "finite",
@@ -156,6 +182,7 @@ class DifferenceInMeans(AssistedEffect):
         random_state: Any = None,
         n_jobs: int | None = None,
     ) -> None:
+        self.missing = missing
         self.scale = scale
         self.variance = variance
         self.population = population
@@ -164,7 +191,13 @@ class DifferenceInMeans(AssistedEffect):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    _uses_covariates = False
+    @property
+    def _uses_covariates(self) -> bool:
+        return self.missing == "reweight"
+
+    def _reweight(self, experiment: Experiment, observed: Array) -> Adjustment:
+        filled = reweighted(None, experiment, observed, Plan(variance=self.variance))
+        return replace(no_adjustment(filled.experiment), findings=filled.findings, reweighted=True)
 
     def _adjust(self, experiment: Experiment) -> Adjustments:
         return Adjustments.of(no_adjustment(experiment))
@@ -187,6 +220,7 @@ class ModelAssisted(AssistedEffect):
     ----------
     {model}
     {cross_fit}
+    {missing}
     {scale}
     variance : str, default="auto"
         ``"auto"`` is ``"hc3"``, or the folds' own variances when cross-fitting. The others are
@@ -214,6 +248,7 @@ class ModelAssisted(AssistedEffect):
         *,
         interaction: bool = True,
         cross_fit: str | bool | int = "auto",
+        missing: str = "raise",
         scale: ScaleOption = "difference",
         variance: str = "auto",
         population: str = "finite",
@@ -225,6 +260,7 @@ class ModelAssisted(AssistedEffect):
         self.model = model
         self.interaction = interaction
         self.cross_fit = cross_fit
+        self.missing = missing
         self.scale = scale
         self.variance = variance
         self.population = population
@@ -233,9 +269,14 @@ class ModelAssisted(AssistedEffect):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
+    def _plan(self) -> Plan:
+        return Plan(self.interaction, self.cross_fit, self.variance, self.random_state, self.n_jobs)
+
     def _adjust(self, experiment: Experiment) -> Adjustments:
-        plan = Plan(self.interaction, self.cross_fit, self.variance, self.random_state, self.n_jobs)
-        return fit_adjustments(self.model, experiment, plan)
+        return fit_adjustments(self.model, experiment, self._plan())
+
+    def _reweight(self, experiment: Experiment, observed: Array) -> Adjustment:
+        return reweighted(self.model, experiment, observed, self._plan())
 
     def _shares_fit(self, experiment: Experiment) -> bool:
         linear = is_linear(self.model) and self.cross_fit in ("auto", False)

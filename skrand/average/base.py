@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,13 @@ from skrand.inference.effects import Effects, Setting
 from skrand.inference.estimator import Analysis, EffectEstimator
 from skrand.inference.intervals import Estimate, WaldTest
 from skrand.inference.joining import design_covariance, join
+from skrand.inference.options import check_choice
 from skrand.inference.scales import FunctionScale, Scale, ScaleOption
 from skrand.inference.table import Row, Table, from_rows
 from skrand.models.adjustment import Predictor
 from skrand.numerics import Array, Matrix
+
+_MISSING = "raise", "drop", "reweight"
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class OutcomeFit:
     scale: Scale
     predictor: Predictor | None
     removed: Array  # the share of each effect's variance
+    by_arm: dict[str, Array] = field(default_factory=dict)  # more columns for the summary
 
     def attributes(self, name: str) -> dict[str, object]:
         return {
@@ -98,14 +102,14 @@ class AverageEffect(EffectEstimator):
 
     def _read(self, X: Any, given: dict[str, Any], arms: list[Any] | None = None) -> Experiment:
         check_columns_taken(given, self._roles, type(self).__name__)
+        check_choice("missing", missing := getattr(self, "missing", "raise"), _MISSING)
         if self._streams and any(map(is_dask, (X, *given.values()))):
             from skrand.data.distributed import DistributedExperiment  # needs Dask
 
             X = X if self._uses_covariates else None
             parts = (given.get(role) for role in ("y", "z", "strata", "clusters"))
             return DistributedExperiment.from_dask(X, *parts, self.control)  # type: ignore[call-arg]
-        missing = getattr(self, "missing", "raise") != "raise"
-        return read_experiment(X, given, self.control, arms, True, missing)
+        return read_experiment(X, given, self.control, arms, True, missing != "raise")
 
     def _analyse(self, experiment: Experiment) -> Analysis:
         if len(experiment.outcome_names) == 1:
@@ -156,7 +160,9 @@ class AverageEffect(EffectEstimator):
         for name, fit in zip(self.outcome_names_, self._fits):
             for k, (size, mean) in enumerate(zip(fit.means.observed.sizes, fit.means.values)):
                 row: Row = {"outcome": name} if len(self._fits) > 1 else {}
-                row |= {"arm": str(self.arms_[k]), "units": int(size), "mean": float(mean)}
+                row |= {"arm": str(self.arms_[k]), "units": int(size)}
+                row |= {column: values[k].item() for column, values in fit.by_arm.items()}
+                row["mean"] = float(mean)
                 if k:
                     row |= next(effects)
                 if k and fit.predictor is not None:

@@ -40,10 +40,11 @@ class Means:
     influence: Rows[list[Influence]]
     method: str
     careful: bool
+    observed: Observed | None = None  # for pseudo-outcomes, which hide what was observed
 
     def of_outcome(self, j: int) -> ArmMeans:
         spread = self.covariance if len(self.found) == 1 else self.covariance.of_outcomes(j, j + 1)
-        observed = Observed.of(self.found[j], self.experiment.design)
+        observed = self.observed or Observed.of(self.found[j], self.experiment.design)
         return ArmMeans(self.experiment.arms, self.values[j], spread, observed, self.careful)
 
     def findings(self, j: int) -> list[Finding]:

@@ -106,7 +106,7 @@ def averages(adjustment: Adjustment, gradients: bool) -> Averages:
         Span(shared.span.low.T, shared.span.high.T),
         Span(low, high),
         [slope / design.n_units for slope in shared.gradients],
-        [arm.gradient / n for arm, n in zip(own, design.sizes) if arm.gradient is not None],
+        [arm.gradient / n for arm, n in zip(own, design.totals) if arm.gradient is not None],
     )
 
 
@@ -140,7 +140,7 @@ def linear_averages(adjustment: Adjustment, gradients: bool) -> Averages | None:
             ]
         )
         apart = np.abs(slopes[1:] - slopes[0]).dot(survey.reach).T
-        if np.count_nonzero(apart > (high[..., :1] - low[..., :1]) / 4):
+        if np.count_nonzero(apart > (high.max(axis=-1) - low.min(axis=-1))[..., None] / 4):
             return None
     own = [sums.gram[0] / sums.gram[0, 0] for sums in survey.products] if gradients else []
     spans = None, Span(low, high)
@@ -175,7 +175,7 @@ def assisted_influence(
 ) -> Callable[[Block], Influence]:
     """Return the influence on the assisted means; with gradients, the fitting is counted."""
     outcomes, design = adjustment.outcomes, adjustment.experiment.design
-    sizes, n_units, arms = design.sizes, design.n_units, range(design.n_arms)
+    sizes, n_units, arms = design.totals, design.n_units, range(design.n_arms)
     if found.gradient:
         assert isinstance(outcomes, OutcomeModels)
         stand_ins = corrected_sds(outcomes, found, design)

@@ -20,7 +20,7 @@ def unadjusted_covariance(
     ``found`` comes from the design ``fitted_on``. Unless the outcomes are ``paired``, only each
     one's own block is needed.
     """
-    design, sizes = experiment.design, experiment.design.sizes
+    design, sizes = experiment.design, experiment.design.totals
     means = np.array([each.observed for each in found])
     if fitted_on is design and design.complete and not (design.weighted or paired):
         return means, np.diag(np.ravel([each.observed_sd**2 / (sizes - 1) for each in found]))

@@ -20,9 +20,9 @@ def choose_variance(
     design, equations = experiment.design, adjustment.outcomes.equations
     check_choice("variance", variance, _VARIANCES)
     residual_based = ("neyman", "published", "sharp") if assisted else ()
-    if adjustment.cross_fitted:
-        auto = "welch"
-        check_choice("variance", variance, ("auto", *residual_based), " with cross-fitting")
+    if adjustment.cross_fitted or adjustment.reweighted:
+        auto, reason = "welch", "reweighting" if adjustment.reweighted else "cross-fitting"
+        check_choice("variance", variance, ("auto", *residual_based), f" with {reason}")
     elif not equations:
         auto, reason = "jackknife", " for a model without estimating equations"
         check_choice("variance", variance, ("auto", "jackknife", *residual_based), reason)

@@ -1,4 +1,4 @@
-"""Number the distinct values of a column in order of first appearance, without a Python loop."""
+"""Code a column of text without a Python loop."""
 
 from typing import Any
 
@@ -8,22 +8,6 @@ import numpy as np
 from skrand.numerics import Array
 
 _FEW_LABELS = 4  # comparing with each is faster than hashing every row
-
-
-def first_appearances(values: Array) -> tuple[Array, Array]:
-    """Return the row where each distinct value first stands, and each row's code."""
-    n = len(values)
-    if n > 100 and values.dtype.kind in "iu" and int(values.max()) - int(values.min()) < 2 * n:
-        slots = (values if values.itemsize == 8 else values.astype(np.intp)) - values.min()
-        slots = slots.astype(np.intp, copy=False)
-        first = np.full(slots.max() + 1, n)
-        np.minimum.at(first, slots, np.arange(n))
-    else:
-        first, slots = np.unique(values, return_index=True, return_inverse=True)[1:]
-    order = np.argsort(first)[: np.count_nonzero(first < n)]
-    ranks = np.empty(len(first), dtype=np.intp)
-    ranks[order] = np.arange(len(order))
-    return first[order], ranks[slots]
 
 
 def library_codes(series: nw.Series[Any]) -> tuple[list[Any], Array]:

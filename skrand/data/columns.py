@@ -12,8 +12,9 @@ from typing import Any, Literal, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from skrand.data.codes import first_appearances, library_codes
+from skrand.data.codes import library_codes
 from skrand.numerics import Array
+from skrand.numerics.codes import first_appearances
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _DAY = datetime.timedelta(days=1)

@@ -58,6 +58,10 @@ class Experiment:
         names = self.outcome_names * len(np.atleast_2d(y))
         return replace(self, y=y, outcome_names=names, measured=measured, overfit=overfit)
 
+    def paired(self, role: str) -> Experiment:
+        """Return the experiment with one of its columns as a second outcome."""
+        return self.derived(np.array([self.y, self.columns[role]]))
+
     def subset(self, index: Array) -> Experiment:
         """Return some of the rows, with their place in the design."""
         design = self.design

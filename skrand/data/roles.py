@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from skrand.data.codes import first_appearances
 from skrand.data.columns import check_spelling, listing, read_labels, read_outcome
 from skrand.data.naming import split_columns
 from skrand.numerics import Array
+from skrand.numerics.codes import first_appearances
 
 HOMES = {"denominator": "RatioOfMeans", "received": "ComplierEffect", "event": "SurvivalEffect"}
 

@@ -13,6 +13,7 @@ from scipy.special import gammaln
 from sklearn.utils import check_random_state
 
 from skrand.numerics import Array
+from skrand.numerics.codes import first_appearances
 
 
 def generator(random_state: Any) -> np.random.Generator:
@@ -74,6 +75,7 @@ class Design:
         self.stratified = len(counts) > 1
         self.complete = not (self.stratified or self.clustered)
         self.sizes = counts.sum(axis=0)
+        self.totals = self.sizes if masses is None else masses.sum(axis=0)  # of each arm's weights
         self.n_units = int(self.sizes.sum())
         self.n_arms = counts.shape[1]
         by_stratum = self.assigned.sum(axis=1)
@@ -133,6 +135,11 @@ class Design:
             return design
         return Design.of(*given, self.assigned[kept])
 
+    def reweighted(self, factor: Array) -> Design:
+        mass = factor if self.mass is None else factor * self.mass
+        assigned = self.assigned if self.partial else None
+        return Design.of(self.arm, self.n_arms, self.stratum, self.cluster, mass, assigned)
+
     def describe(self) -> str:
         """Name the design in words."""
         units = f"{self.n_units:,} units"
@@ -161,11 +168,11 @@ class Design:
     def _weight_table(self) -> Array | None:
         if not (self.stratified or self.weighted):
             return None
-        table = self.loadings * self.sizes / (self.loadings * self.masses).sum(axis=0)
+        table = self.loadings * self.totals / (self.loadings * self.masses).sum(axis=0)
         return table if self.weighted or np.abs(table - 1).max() > 1e-14 else None
 
     def weights(self, arm: Array, stratum: Array | None, mass: Array | None) -> Array | None:
-        """Return Hajek's weights, which make each arm stand for all units and average 1 in it."""
+        """Return Hajek's weights, which make each arm stand for all units, and sum to ``totals``."""
         if self._weight_table is None:
             return None
         weights = self._weight_table[0 if stratum is None else stratum, arm]
@@ -259,7 +266,8 @@ def _recoded(codes: Array | None, index: Array) -> tuple[Array | None, Array | N
     """Return the codes that some rows have, and those rows' codes renumbered from zero."""
     if codes is None:
         return None, None
-    return np.unique(codes[index], return_inverse=True)
+    first, renumbered = first_appearances(codes[index])
+    return codes[index[first]], renumbered
 
 
 def _arrangements(counts: list[int]) -> Iterator[Array]:

@@ -71,4 +71,4 @@ def _weights_without(design: Design, dropped: Array) -> Array:
     table = design.shares[:, None] / np.maximum(kept, 1)
     weights = table[0 if design.stratum is None else design.stratum, design.arm] * ~dropped
     weights = weights if design.mass is None else weights * design.mass
-    return weights * (design.sizes / np.bincount(design.arm, weights))[design.arm]
+    return weights * (design.totals / np.bincount(design.arm, weights))[design.arm]

@@ -117,7 +117,7 @@ def _scatter(
     if cells is None:
         scatter = deviations.dot(deviations.T)
     elif stratum is None:
-        share = totals.sizes / design.sizes[arm]
+        share = totals.sizes / design.totals[arm]
         deviations = deviations - share * cells[arm]
         scatter = (deviations / (1 - share)).dot(deviations.T)
     else:

@@ -15,6 +15,13 @@ interaction : bool, default=True
     "cross_fit": """cross_fit : "auto", bool or int, default="auto"
     Whether each unit is predicted by models that did not see it. ``"auto"`` cross-fits all
     but GLMs and least-squares fits, on up to five folds. An integer is the number of folds.""",
+    "missing": """missing : {"raise", "drop", "reweight"}, default="raise"
+    What a missing outcome gets. ``"drop"`` assumes that being missing is unrelated to the
+    outcome. ``"reweight"`` assumes so only given the covariates and the arm, and needs X.""",
+    "estimand": """variance : str, default="auto"
+    As in ``ModelAssisted``.
+{inference}
+{random}""",
     "scale": """scale : str or callable, default="difference"
     ``"difference"``, ``"log"``, ``"logit"``, ``"ratio"``, ``"odds_ratio"``, ``"lift"``, or a
     function of (treated mean, control mean). Ratios and lift are inferred on the log or logit

@@ -105,7 +105,6 @@ class Effects:
     pivot: Pivot
     axis: Axis
     setting: Setting
-    statistic: Array | None = None  # for a randomization test, if not value over error
     correction: str = ""
     planned_units: float | None = None
 
@@ -262,8 +261,6 @@ class Effects:
     @property
     def studentised(self) -> Array:
         """Each entry's distance from no effect, in standard errors."""
-        if self.statistic is not None:
-            return self.statistic
         return studentise(self.value - self.null, self.error)
 
     def joint_test(self) -> WaldTest:

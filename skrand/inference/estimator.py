@@ -133,7 +133,9 @@ class EffectEstimator(ExperimentEstimator):
     result_: Effects
     conf_int_: Array
 
-    _uses_covariates = True
+    @property
+    def _uses_covariates(self) -> bool:
+        return True
 
     @documented
     def fit(

@@ -86,9 +86,9 @@ def join(
             spread = spread.plus(matched.matrix * (1 - inside))
         else:
             spread = matched.plus((spread.matrix - matched.matrix) * inside)
-    value, null, error, statistic = (
+    value, null, error = (
         np.concatenate([getattr(part, name) for part in parts])[order]
-        for name in ("value", "null", "error", "studentised")
+        for name in ("value", "null", "error")
     )
     settings = [part.setting for part in parts]
     sentences = _merged([[Finding(text) for text in s.estimand] for s in settings], names, kind)
@@ -103,7 +103,7 @@ def join(
         spread.transform(np.eye(len(order))[order]),
     )
     ordered = tuple(entries[j] for j in order)
-    return Effects(ordered, value, null, error, spread, pivot, parts[0].axis, setting, statistic)
+    return Effects(ordered, value, null, error, spread, pivot, parts[0].axis, setting)
 
 
 def _side_by_side(spreads: Sequence[Covariance]) -> Covariance:

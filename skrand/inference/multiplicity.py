@@ -1,6 +1,7 @@
 """Levels and p-values that hold for many estimates at once, or for many looks at one."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from scipy import interpolate, optimize, special, stats
@@ -48,15 +49,18 @@ class LargestNormal:
         )
 
 
+@lru_cache(2)
 def _points(count: int, dimension: int) -> Array:
+    """Return standard normal points, one in each row."""
     points = stats.qmc.Sobol(dimension, scramble=False).random_base2((count - 1).bit_length())
     # An irrational shift of each axis breaks the symmetry of the first points.
-    return (points[:count] + np.arange(1, dimension + 1) ** 2 * math.sqrt(2)) % 1
+    points = (points[:count] + np.arange(1, dimension + 1) ** 2 * math.sqrt(2)) % 1
+    return special.ndtri(points).astype(np.float32)
 
 
 def _by_direction(root: Array) -> tuple[Array, Array]:
     """Z is a direction times a chi-distributed radius, which is integrated exactly."""
-    normal, thresholds = special.ndtri(_points(2**18, len(root))), np.linspace(0, 12, 97)
+    normal, thresholds = _points(2**18, len(root)), np.linspace(0, 12, 97)
     reach, tails = np.abs(root @ normal.T) / np.linalg.norm(normal, axis=1), []
     # The same points estimate one entry's tail too, so that the ratio cancels their error.
     for values in (reach.max(axis=0), reach.ravel()):
@@ -69,14 +73,17 @@ def _by_direction(root: Array) -> tuple[Array, Array]:
 
 
 def _by_excess(root: Array) -> tuple[Array, Array]:
-    """Given that one entry exceeds, average 1 / (how many do): Owen, Maximov and Chertkov (2019)."""
+    """Given that one entry exceeds, average 1 / (how many do), as Owen and others (2019) do."""
     size, thresholds = len(root), np.array([0, 0.5, 1, 1.5, 2, 2.4, 2.8, 3.3, 4, 5, 6.5, 9, 12])
     given = np.arange(size).repeat(2 ** max(int(math.log2(2**21 / size**2)), 3))
     points, slopes = _points(len(given), size + 1), (root @ root)[given].astype(np.float32)
-    normal = (special.ndtri(points[:, 1:]) @ root).astype(np.float32)
+    normal, uniform = (
+        points[:, 1:] @ root.astype(np.float32),
+        special.ndtr(points[:, :1].astype(float)),
+    )
     rest, ratios = normal - slopes * normal[np.arange(len(given)), given, None], []
     for z in thresholds:
-        beyond = -special.ndtri(points[:, :1] * special.ndtr(-z)).astype(np.float32)
+        beyond = -special.ndtri(uniform * special.ndtr(-z)).astype(np.float32)
         counts = np.count_nonzero(np.abs(rest + slopes * beyond) >= z, axis=1)
         ratios.append(size * np.mean(1 / np.maximum(counts, 1)))
     return thresholds, np.array(ratios)

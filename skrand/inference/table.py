@@ -17,7 +17,7 @@ Cell: TypeAlias = str | float | None
 Row: TypeAlias = dict[str, Cell]
 
 _PERCENTAGES = {"variance_removed", "sample_size_gain", "coverage", "power"}
-_ESTIMATES = {"mean", "effect", "lower", "upper"}
+_ESTIMATES = {"mean", "effect", "lower", "upper", "limit"}
 _MOST_ROWS = 120
 
 
@@ -128,6 +128,10 @@ class Table:
         return "\n\n".join(part for part in parts if part)
 
     def _repr_html_(self) -> str:
+        return self.html()
+
+    def html(self) -> str:
+        """Return the table as a fragment of HTML, in which all text is escaped."""
         sides = ["left" if self._is_text(name) else "right" for name in self._shown()]
 
         def row(cells: list[str], tag: str, style: str) -> str:

@@ -63,6 +63,14 @@ def is_linear(model: Model) -> bool:
     return model is None or (type(model) is GLM and model.family == "gaussian")
 
 
+def fits_rates(model: Model) -> bool:
+    """Tell whether a model takes only outcomes between 0 and 1, or classes."""
+    model = model.steps[-1][1] if isinstance(model, Pipeline) else model
+    if isinstance(model, BlockRegressor):
+        return getattr(model, "family", getattr(model, "mean", None)) in ("binomial", "logistic")
+    return model is not None and predicts_classes(model)
+
+
 def is_parametric(model: Model) -> bool:
     """Tell whether ``equations_of`` can describe the model once it is fitted."""
     return (

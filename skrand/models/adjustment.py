@@ -86,6 +86,7 @@ class Adjustment:
     X: Matrix = None
     findings: tuple[Finding, ...] = ()
     survey: Survey | None = None  # for least squares in each arm, whose averages follow from it
+    reweighted: bool = False  # whether the outcomes stand in for missing ones
     selected: bool = False  # whether these outcomes also chose the model
 
     @property
@@ -138,7 +139,7 @@ class Adjustment:
                     predictor.features, X, experiment, interaction, weights, weights > 0
                 ).predict(X)
             residuals = experiment.y - predictions[np.arange(design.n_units), design.arm]
-            residual = np.bincount(design.arm, weights * residuals) / design.sizes
+            residual = np.bincount(design.arm, weights * residuals) / design.totals
             # The covariates of a finite population are known, so no unit leaves their average.
             return summarise(
                 predictions, residual, weights if population == "super" else design.mass

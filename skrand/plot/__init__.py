@@ -1,7 +1,8 @@
 """Figures. They need matplotlib, which the ``plot`` extra installs."""
 
+from skrand.plot.curves import survival
 from skrand.plot.forest import effects
 from skrand.plot.models import fit, individual_effects
 from skrand.plot.redraws import draws
 
-__all__ = ["draws", "effects", "fit", "individual_effects"]
+__all__ = ["draws", "effects", "fit", "individual_effects", "survival"]

@@ -63,13 +63,16 @@ class Refitter:
 
     def __call__(self, estimator: Model, y: Array, arm: Array) -> Model:
         design, z = self.experiment.design, self.experiment.labels()[arm]
+        columns = self.experiment.columns
+        # Under another assignment the treatment received is unknown, so only the arm is tested.
+        columns = columns | {"received": arm} if "received" in columns else columns
         return estimator.fit(
             self.experiment.X,
             y.T,
             z,
             strata=design.stratum,
             clusters=design.cluster,
-            **self.experiment.columns,
+            **columns,
         )
 
 

@@ -1,0 +1,45 @@
+"""Weighted Kaplan-Meier curves, and pseudo-outcomes whose mean is a summary of the curve."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skrand.numerics import Array
+
+_MOST_STEPS = 2000  # kept for a figure
+
+
+class Curve(NamedTuple):
+    """The chance of surviving past each time."""
+
+    times: Array
+    survival: Array
+
+    def thinned(self) -> "Curve":
+        drops = np.flatnonzero(np.diff(self.survival, prepend=1))
+        kept = np.append(drops[:: len(drops) // _MOST_STEPS + 1], len(self.times) - 1)
+        return Curve(np.append(0, self.times[kept]), np.append(1, self.survival[kept]))
+
+
+def pseudo_outcomes(
+    time: Array, event: Array, weight: Array, horizon: float, restricted_mean: bool
+) -> tuple[Array, Curve]:
+    """Return the estimate plus each unit's influence on it, and the curve.
+
+    Their weighted mean is the estimate, and their spread gives Greenwood's error, both exactly.
+    """
+    times, step = np.unique(time, return_inverse=True)
+    events, leaving = np.bincount(step, weight * event), np.bincount(step, weight)
+    at_risk = np.cumsum(leaving[::-1])[::-1]
+    surviving = np.append(at_risk[1:], 0) + np.bincount(step, weight * (1 - event))
+    survival = np.cumprod(np.where(events > 0, surviving / at_risk, 1))
+    if restricted_mean:
+        widths = np.diff(np.minimum(times, horizon), append=horizon)
+        stake = np.cumsum((survival * widths)[::-1])[::-1]  # the area from each time on
+        estimate = min(times[0], horizon) + stake[0]
+    else:
+        estimate = np.append(1, survival)[times.searchsorted(horizon, side="right")]
+        stake = estimate * (times <= horizon)
+    pull = np.divide(stake, surviving, out=np.zeros(len(times)), where=surviving > 0)
+    influence = event * pull[step] - np.cumsum(pull * events / at_risk)[step]
+    return estimate - at_risk[0] * influence, Curve(times, survival)
