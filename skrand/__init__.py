@@ -15,6 +15,10 @@ from skrand.estimands.survival import SurvivalEffect
 from skrand.individual.estimator import IndividualEffects
 from skrand.inference.effects import Effects
 from skrand.models.regressors import GLM, NonlinearLeastSquares
+from skrand.planning.assignment import assign
+from skrand.planning.blocks import make_blocks
+from skrand.planning.checks import check_assignment
+from skrand.planning.power import solve_power
 from skrand.simulation.comparison import compare
 from skrand.simulation.randomization import randomization_test
 from skrand.simulation.study import simulate
@@ -38,13 +42,17 @@ __all__ = [
     "RatioOfMeans",
     "SurvivalEffect",
     "ZEstimator",
+    "assign",
     "attrition_bounds",
+    "check_assignment",
     "compare",
     "datasets",
     "exceptions",
+    "make_blocks",
     "make_effect_pipeline",
     "plot",
     "randomization_test",
     "simulate",
+    "solve_power",
     "subgroup_effects",
 ]

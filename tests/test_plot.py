@@ -13,10 +13,12 @@ from skrand import (
     IndividualEffects,
     ModelAssisted,
     SurvivalEffect,
+    check_assignment,
     compare,
     plot,
     randomization_test,
     simulate,
+    solve_power,
 )
 from tests.populations import experiment
 
@@ -94,6 +96,26 @@ def test_survival(ax):
     times, survival = plot.survival(fit, ax=ax).lines[1].get_data()
     assert_allclose(survival, [np.mean(y[z == 1] > time) for time in times], atol=1e-12)
     assert texts(ax.get_legend().get_texts())[1:] == [f"arm {ODD}", "horizon (6)"]
+
+
+def test_power(ax):
+    plan = solve_power(ModelAssisted(), X, y, effect=0.5, power=0.8)
+    sizes, power = plot.power(plan, ax=ax).lines[0].get_data()
+    assert_allclose(np.interp(plan.n_units, sizes, power), 0.8, atol=0.01)
+
+
+def test_balance(ax):
+    checks = check_assignment(pd.DataFrame({"a": X[:, 0], ODD: X[:, 1] + z}), z)
+    assert_allclose(plot.balance(checks, ax=ax).lines[1].get_xdata(), checks["difference"][:0:-1])
+    assert texts(ax.get_yticklabels()) == [ODD, "a"]
+
+
+def test_sequence(ax):
+    X, y, z = experiment(600)
+    looks = [ModelAssisted().fit(X[:n], y[:n], z[:n]).result_.sequential(600) for n in (300, 600)]
+    assert_allclose(
+        plot.sequence(looks, ax=ax).lines[1].get_data(), [[300, 600], [x.effect[0] for x in looks]]
+    )
 
 
 def test_draws_of_a_simulation(ax):

@@ -14,9 +14,11 @@ from skrand.inference.effects import Setting
 from skrand.inference.scales import DIFFERENCE
 from skrand.models.adapters import Model
 from skrand.models.adjustment import Adjustment, Adjustments, Plan, fit_adjustment, no_adjustment
+from skrand.models.diagnostics import tamed
 from skrand.models.outcomes import OutcomeModels, Predictions
 from skrand.models.regressors import GLM
 from skrand.numerics import Array
+from skrand.numerics.sums import Span
 
 _ASSUMED = {
     "drop": "Those units were dropped, which assumes that being missing is unrelated to the "
@@ -77,6 +79,7 @@ def reweighted(model: Model, experiment: Experiment, observed: Array, plan: Plan
     assert fit.predictor is not None
     predictions, shift = fit.predictor.predict(experiment.X), np.zeros(design.n_units)
     predictions[index] = fit.predictions()
+    predictions = tamed(predictions, Span.of(seen.y))  # no residual checks an unobserved unit's
     if isinstance(fit.outcomes, OutcomeModels):
         shift[index] = fit.overfit().shift * weights[index]
     y = predictions[own] + weights * np.nan_to_num(experiment.y - predictions[own])

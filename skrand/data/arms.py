@@ -73,6 +73,11 @@ def order_arms(labels: list[Any], control: Any) -> list[Any]:
     return matches + [label for label in ordered if label != matches[0]]
 
 
+def label_array(arms: list[Any]) -> Array:
+    """Return the labels as an array that arm codes can index."""
+    return np.array(arms, dtype=object if any(isinstance(label, str) for label in arms) else None)
+
+
 def check_arm_sizes(arms: list[Any], sizes: Array, unit: str) -> None:
     """Refuse an arm whose variance cannot be estimated."""
     if sizes.min() >= 2:

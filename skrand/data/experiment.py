@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from skrand.data.arms import label_array
 from skrand.data.checks import (
     check_leaks,
     checkable,
     imbalance_findings,
     unbalanced,
 )
+from skrand.data.covariates import Encoder, as_table
 from skrand.design.design import Design
 from skrand.design.influence import Overfit
 from skrand.exceptions import Finding
@@ -58,6 +60,13 @@ class Experiment:
         names = self.outcome_names * len(np.atleast_2d(y))
         return replace(self, y=y, outcome_names=names, measured=measured, overfit=overfit)
 
+    def with_outcome(self, function: Callable[[Array], Array]) -> Experiment:
+        """Return the experiment with one outcome, which each row computes from its own."""
+        return replace(self, outcome_names=self.outcome_names[:1]).derived(function(self.y))
+
+    def encoded(self) -> tuple[Encoder, Matrix]:
+        return Encoder.fit(as_table(self.X))
+
     def paired(self, role: str) -> Experiment:
         """Return the experiment with one of its columns as a second outcome."""
         return self.derived(np.array([self.y, self.columns[role]]))
@@ -100,9 +109,7 @@ class Experiment:
         return function(X)
 
     def labels(self) -> Array:
-        """Return the arms' labels as an array that arm codes can index."""
-        text = any(isinstance(label, str) for label in self.arms)
-        return np.array(self.arms, dtype=object if text else None)
+        return label_array(self.arms)
 
     def origin(self, X: Array) -> Array:
         """Return a typical row of the covariates."""

@@ -23,6 +23,7 @@ def read_experiment(
     arms: list[Any] | None = None,
     several: bool = False,
     allow_missing: bool = False,
+    estimable: bool = True,
 ) -> Experiment:
     """Check the input. ``given`` holds y, z and the other columns, by the names of ``fit``.
 
@@ -64,10 +65,28 @@ def read_experiment(
     )
     design = Design.of(arm, len(arms), stratum, cluster, _mass(columns.get("sample_weight")))
     if design.clustered:
-        _check_clusters(design, clusters)
-    check_cells(design, arms, strata)
+        check_clusters(design, clusters)
+    if estimable:
+        check_cells(design, arms, strata)
     findings = tuple(cluster_size_findings(design, arms))
     return Experiment(X, y, arms, design, outcome_names, columns, named, findings)
+
+
+def read_draws(X: Any, n_units: int, given: dict[str, Any]) -> tuple[Array, Array | None]:
+    """Read a design that has no arms yet: each draw's stratum, and each row's cluster if any."""
+    groups = {role: read_groups(data, role) for role, data in given.items() if data is not None}
+    check_lengths(
+        {"the units": n_units} | {role: len(codes) for role, (_, codes) in groups.items()}
+    )
+    check_indexes({"X": X} | given)
+    stratum, (clusters, cluster) = (
+        groups.get("strata", ([], None))[1],
+        groups.get("clusters", ([], None)),
+    )
+    design = Design.of(np.zeros(n_units, dtype=np.intp), 1, stratum, cluster)
+    if design.clustered:
+        check_clusters(design, clusters)
+    return design.strata_of_draws(), cluster
 
 
 def _mass(weights: Array | None) -> Array | None:
@@ -127,7 +146,7 @@ def check_indexes(given: dict[str, Any]) -> None:
             )
 
 
-def _check_clusters(design: Design, labels: list[Any]) -> None:
+def check_clusters(design: Design, labels: list[Any]) -> None:
     assert design.cluster is not None
     for name, by_row, by_draw in (
         ("treatment", design.arm, design.draw_arm),

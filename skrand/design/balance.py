@@ -40,23 +40,34 @@ def within_strata(design: Design, values: Array) -> Array:
     return centred * (np.abs(centred) > 1e-12 * np.abs(values).max(axis=1, keepdims=True))
 
 
+def comparing_loadings(design: Design) -> Array:
+    return design.loadings * design.draws.all(axis=1, keepdims=True)
+
+
 def arm_loadings(design: Design, draw_arm: Array) -> Array:
     """Return each draw's loading on each arm's mean minus the control's: (..., arms - 1, draws)."""
-    loading = design.loadings[design.strata_of_draws(), draw_arm][..., None, :]
+    loading = comparing_loadings(design)[design.strata_of_draws(), draw_arm][..., None, :]
     member = draw_arm[..., None, :] == np.arange(design.n_arms)[:, None]
     return loading * (member[..., 1:, :] * 1.0 - member[..., :1, :])
 
 
 def difference_factors(design: Design) -> Array:
-    """Return, by stratum, what turns a sum of squared deviations into a difference's variance."""
-    n, inverse = design.draws.sum(axis=1, keepdims=True), 1 / design.draws
-    return design.shares[:, None] ** 2 * (inverse[:, 1:] + inverse[:, :1]) / (n - 1)
+    """Return, by stratum, what turns a sum of squared deviations into the differences' covariance.
+
+    A stratum that lacks an arm compares nothing.
+    """
+    n, inverse = design.draws.sum(axis=1), 1 / np.maximum(design.draws, 1)
+    factors = inverse[:, 1:, None] * np.eye(design.n_arms - 1) + inverse[:, :1, None]
+    return (
+        factors
+        * (design.shares**2 / np.maximum(n - 1, 1) * design.draws.all(axis=1))[:, None, None]
+    )
 
 
 def imbalance(design: Design, deviations: Array) -> Array:
     """Bound the chance of each column's difference between each arm and the control."""
     stratum = design.strata_of_draws()
     distance = arm_loadings(design, design.draw_arm).dot(deviations.T)
-    variance = difference_factors(design)[stratum].T.dot(deviations.T**2)
+    variance = difference_factors(design).diagonal(0, 1, 2)[stratum].T.dot(deviations.T**2)
     largest = (np.abs(deviations) * design.loadings.max(axis=1)[stratum]).max(axis=1)
     return tail_bound(distance, variance, largest)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Iterator
 from functools import cached_property
@@ -12,6 +11,7 @@ import numpy as np
 from scipy.special import gammaln
 from sklearn.utils import check_random_state
 
+from skrand.design.assignments import every_assignment, shuffled
 from skrand.numerics import Array
 from skrand.numerics.codes import first_appearances
 
@@ -172,7 +172,7 @@ class Design:
         return table if self.weighted or np.abs(table - 1).max() > 1e-14 else None
 
     def weights(self, arm: Array, stratum: Array | None, mass: Array | None) -> Array | None:
-        """Return Hajek's weights, which make each arm stand for all units, and sum to ``totals``."""
+        """Return Hajek's weights, which make each arm stand for all units and sum to its total."""
         if self._weight_table is None:
             return None
         weights = self._weight_table[0 if stratum is None else stratum, arm]
@@ -203,8 +203,8 @@ class Design:
     def shuffled_ranks(self, rng: np.random.Generator) -> Array:
         """Number the draws of each cell 0, 1, ... in random order."""
         cell = self.strata_of_draws() * self.n_arms + self.draw_arm
-        shuffled = rng.permutation(len(cell))
-        order = shuffled[np.argsort(cell[shuffled], kind="stable")]
+        mixed = rng.permutation(len(cell))
+        order = mixed[np.argsort(cell[mixed], kind="stable")]
         starts = np.cumsum(self.draws) - self.draws.ravel()
         ranks = np.empty_like(order)
         ranks[order] = np.arange(len(cell)) - starts[cell[order]]
@@ -239,14 +239,8 @@ class Design:
         return Design.of(self.arm, self.n_arms, folds, self.cluster, self.mass)
 
     def redraw(self, rng: np.random.Generator, n_draws: int) -> Array:
-        """Return fresh assignments, one in each row."""
-        if self.draw_stratum is None:
-            slots = rng.permuted(np.tile(np.arange(len(self.draw_arm)), (n_draws, 1)), axis=1)
-            return self.by_row(self.draw_arm[slots])
-        keys = self.draw_stratum + rng.random((n_draws, len(self.draw_arm)))
-        arms = np.empty(keys.shape, dtype=self.draw_arm.dtype)
-        arms[:, np.argsort(self.draw_stratum, kind="stable")] = self.draw_arm[keys.argsort(axis=1)]
-        return self.by_row(arms)
+        """Return fresh assignments of the rows, one in each row."""
+        return self.by_row(shuffled(self.draw_arm, self.draw_stratum, rng, n_draws))
 
     def n_assignments(self) -> float:
         """Count the possible assignments, up to infinity."""
@@ -254,12 +248,8 @@ class Design:
         return round(math.exp(log)) if log < 25 else math.inf
 
     def assignments(self) -> Iterator[Array]:
-        """Yield every possible assignment once."""
-        order = np.argsort(self.strata_of_draws(), kind="stable")
-        for parts in itertools.product(*(_arrangements(row) for row in self.draws.tolist())):
-            arms = np.empty_like(self.draw_arm)
-            arms[order] = np.concatenate(parts)
-            yield self.by_row(arms)
+        """Yield every possible assignment of the rows once."""
+        return map(self.by_row, every_assignment(self.draws, self.strata_of_draws()))
 
 
 def _recoded(codes: Array | None, index: Array) -> tuple[Array | None, Array | None]:
@@ -268,18 +258,3 @@ def _recoded(codes: Array | None, index: Array) -> tuple[Array | None, Array | N
         return None, None
     first, renumbered = first_appearances(codes[index])
     return codes[index[first]], renumbered
-
-
-def _arrangements(counts: list[int]) -> Iterator[Array]:
-    """Yield every order of ``counts[k]`` copies of each k."""
-    if len(counts) == 1:
-        yield np.zeros(counts[0], dtype=np.int8)
-        return
-    n = sum(counts)
-    for places in itertools.combinations(range(n), counts[-1]):
-        others = np.ones(n, dtype=bool)
-        others[list(places)] = False
-        for rest in _arrangements(counts[:-1]):
-            arms = np.full(n, len(counts) - 1, dtype=np.int8)
-            arms[others] = rest
-            yield arms

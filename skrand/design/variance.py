@@ -57,7 +57,7 @@ def covariance(
     if design.stratified or not corrected:
         if power:
             totals = totals.map(partial(_without_intercept, design, power))
-        sums = totals.sums(partial(_cell_sums, len(design.counts)))
+        sums = totals.sums(partial(cell_sums, len(design.counts)))
         cells = np.array([sums[arm] for arm in arms])  # (arms, d, strata)
     centres = None
     if cells is not None and means is not None and design.small.any():
@@ -103,7 +103,7 @@ def _without_intercept(design: Design, power: int, totals: Totals) -> Totals:
     return totals._replace(values=totals.values * factor[totals.stratum])
 
 
-def _cell_sums(n_strata: int, totals: Totals) -> Array:
+def cell_sums(n_strata: int, totals: Totals) -> Array:
     if totals.stratum is None:
         return totals.values.sum(axis=1, keepdims=True)
     return np.array([np.bincount(totals.stratum, row, n_strata) for row in totals.values])

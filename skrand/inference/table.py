@@ -172,6 +172,8 @@ def _format(name: str, value: object, std_error: float | None) -> str:
     number = float(value)
     if name == "p_value":
         return "<0.001" if number < 0.001 else f"{number:.3f}"
+    if name == "difference":
+        return f"{number:z.3f}"
     if name in _PERCENTAGES:
         return f"{number:z.1%}"
     # An estimate gets the decimals of its standard error, which shows three digits.

@@ -16,7 +16,7 @@ from skrand.design.jackknife import jackknife
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.options import check_choice
 from skrand.models.adapters import Model, describe_model, is_linear
-from skrand.models.diagnostics import extrapolation_findings, plausible, separation_findings
+from skrand.models.diagnostics import extrapolation_findings, separation_findings, tamed
 from skrand.models.families import Family
 from skrand.models.features import Features, Prepared, prepare
 from skrand.models.likelihood import fit_glm
@@ -264,10 +264,7 @@ def _cross_fitted(
     wild = tuple(extrapolation_findings(Span.of(predictions.T), Span.of(y), experiment.arms))
     # A wild prediction for another arm's unit would move the estimate, but not its variance.
     for fold in np.unique(folds) if wild else ():
-        seen, values = Span.of(y[folds != fold]), predictions[folds == fold]
-        low, high = plausible(seen)
-        tamed = values.clip(seen.low, seen.high)
-        predictions[folds == fold] = np.where((values < low) | (values > high), tamed, values)
+        predictions[folds == fold] = tamed(predictions[folds == fold], Span.of(y[folds != fold]))
     split = replace(experiment, design=experiment.design.within(folds))
     findings, predictor = (*prepared.findings, *wild), Predictor(features, fitted)
     return Adjustment(split, Predictions(predictions), split.rows(), predictor, X, findings)

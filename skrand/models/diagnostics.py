@@ -42,6 +42,13 @@ def plausible(observed: Span) -> tuple[Array, Array]:
     return low - margin, high + margin
 
 
+def tamed(predictions: Array, observed: Span) -> Array:
+    """Move predictions that are not plausible back to the outcomes' range."""
+    low, high = plausible(observed)
+    wild = (predictions < low) | (predictions > high)
+    return np.where(wild, predictions.clip(observed.low, observed.high), predictions)
+
+
 def extrapolation_findings(
     predicted: Span, observed: Span, arms: Sequence[object]
 ) -> Iterator[Finding]:

@@ -3,6 +3,16 @@
 from skrand.plot.curves import survival
 from skrand.plot.forest import effects
 from skrand.plot.models import fit, individual_effects
+from skrand.plot.planning import balance, power, sequence
 from skrand.plot.redraws import draws
 
-__all__ = ["draws", "effects", "fit", "individual_effects", "survival"]
+__all__ = [
+    "balance",
+    "draws",
+    "effects",
+    "fit",
+    "individual_effects",
+    "power",
+    "sequence",
+    "survival",
+]

@@ -1,0 +1,91 @@
+"""Test the covariates' balance against what the design's own randomness gives."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skrand.design.assignments import shuffled
+from skrand.design.balance import (
+    arm_loadings,
+    beyond_chance,
+    comparing_loadings,
+    difference_factors,
+    tail_bound,
+)
+from skrand.design.design import Design
+from skrand.design.influence import Influence, Totals
+from skrand.design.variance import cell_sums, draw_totals
+from skrand.numerics import Array
+from skrand.numerics.linalg import inverse_root
+from skrand.numerics.rows import Block, Rows
+from skrand.numerics.sums import Moments, Span
+
+_FEW_DRAWS, _REDRAWS = 2000, 1999  # with so few draws, re-draws replace the chi-squared law
+
+
+class Balance(NamedTuple):
+    """The joint test, and an entry for each column."""
+
+    p_value: float
+    weak: bool  # whether there are too few draws for the test to have its full size
+    differences: Array  # from the control, in standard deviations; the largest among the arms
+    p_values: Array
+    alarming: Array
+
+
+def balance(design: Design, rows: Rows[Block]) -> Balance:
+    """Hansen and Bowers' (2008) test, with the exact covariance of the differences."""
+    moments = rows.sum(lambda block: Moments.of(block.X.T, None))
+    spread = np.sqrt(moments.squares / max(moments.count - 1, 1))
+    scale = np.where(spread > 1e-13 * np.abs(moments.mean), spread, np.inf)
+    standard = rows.map(lambda b: [Influence(b, ((b.X - moments.mean) / scale).T)])
+    totals, arms, n = draw_totals(design, standard, 0), design.n_arms - 1, design.draws.sum(axis=1)
+    centres = totals.sum(lambda part: cell_sums(len(n), part)) / n
+    loadings, factors = comparing_loadings(design), difference_factors(design)
+
+    def centred(part: Totals) -> tuple[Array, Array]:
+        stratum = (
+            np.zeros(part.values.shape[1], dtype=np.intp) if part.stratum is None else part.stratum
+        )
+        values = part.values - centres[:, stratum]
+        return values * (np.abs(values) > 1e-9), stratum
+
+    def terms(part: Totals) -> tuple[Array, Array, Span]:
+        values, stratum = centred(part)
+        signs = np.eye(arms + 1)[part.arm, 1:] - (part.arm == 0)
+        blocks = [
+            [values * factors[stratum, a, b] @ values.T for b in range(arms)] for a in range(arms)
+        ]
+        largest = Span.of(np.abs(values) * loadings.max(axis=1)[stratum])
+        return np.outer(signs, values @ loadings[stratum, part.arm]), np.block(blocks), largest
+
+    gaps, covariance, largest = totals.sum(terms)
+    width, root = gaps.shape[1], inverse_root(covariance)
+    roots = [inverse_root(covariance[j::width, j::width]) for j in range(width)]
+    ranks = np.array([each.shape[1] for each in (root, *roots)])
+
+    def statistics(gaps: Array) -> Array:
+        parts = [
+            gaps.reshape(len(gaps), -1) @ root,
+            *(gaps[..., j] @ x for j, x in enumerate(roots)),
+        ]
+        return np.array([np.square(part).sum(axis=1) for part in parts])
+
+    observed = statistics(gaps[None])
+    p = np.where(ranks > 0, special.chdtrc(np.maximum(ranks, 1), observed[:, 0]), 1.0)
+    if n.sum() <= _FEW_DRAWS:
+        parts = totals.sum(lambda part: [(*centred(part), np.full(part.values.shape[1], part.arm))])
+        values, stratum, arm = (np.concatenate(each, axis=-1) for each in zip(*parts))
+        draws, rng, extreme = Design.of(arm, arms + 1, stratum), np.random.default_rng(0), 0
+        for count in np.diff(np.linspace(0, _REDRAWS, 11).astype(int)):
+            others = arm_loadings(draws, shuffled(arm, stratum, rng, count)) @ values.T
+            extreme += (statistics(others) >= observed * (1 - 1e-9)).sum(axis=1)
+        counted = (1 + extreme) / (1 + _REDRAWS)
+        p = np.where(extreme, counted, np.minimum(counted, p))
+    alarming = beyond_chance(
+        tail_bound(gaps, covariance.diagonal().reshape(gaps.shape), largest.high), width
+    )
+    differences = gaps[np.abs(gaps).argmax(axis=0), range(width)] * n.sum() / design.n_units
+    weak = design.n_assignments() < 200 or root.shape[1] >= arms * (n.sum() - len(n))
+    return Balance(float(p[0]), bool(weak), differences, p[1:], alarming)

@@ -1,0 +1,185 @@
+"""check_assignment."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from skrand.average.missing import attrition_p_value
+from skrand.data.arms import ANY_CONTROL, order_arms
+from skrand.data.columns import listing, read_labels
+from skrand.data.covariates import Encoder
+from skrand.data.experiment import Experiment
+from skrand.data.naming import by_name
+from skrand.data.reading import read_experiment
+from skrand.inference.docstrings import documented
+from skrand.inference.table import Row, Table, from_rows
+from skrand.numerics import Array
+from skrand.planning.balance import balance
+from skrand.planning.shares import read_shares
+
+_ALARM = 0.003  # for each of up to three overall tests, so about 1% in all
+_ADVICE = {
+    "sample ratio": "the arms' sizes do not match the plan, so units were lost or misassigned",
+    "balance": "the covariates differ between the arms by more than chance allows",
+    "attrition": "the arms lose different shares of their outcomes",
+}
+
+
+@documented
+def check_assignment(
+    X: Any, z: Any, *, y: Any = None, shares: Any = None, strata: Any = None, clusters: Any = None
+) -> Table:
+    """Check that the randomization worked, before looking at any effect.
+
+    Parameters
+    ----------
+    X : array-like or data frame of shape (n_units, n_features), or None
+        Covariates measured before the assignment. Other arguments may name its columns.
+    z : array-like of shape (n_units,), or str
+        The arm that each unit was assigned to.
+    y : array-like of shape (n_units,), or str, default=None
+        Outcomes, of which only the gaps are used. With several, a unit with any gap is lost.
+    shares : list or dict, default=None
+        The planned shares, by label or with the control first and the rest sorted.
+    {design}
+
+    Returns
+    -------
+    table : Table
+        A ``p_value`` for each ``check``: ``"sample ratio"`` (given ``shares``), ``"balance"``,
+        ``"attrition"`` (given y), and each encoded covariate, with its standardised
+        ``difference`` from the control. The last note is the verdict, which ``attrs["passed"]``
+        repeats. It rests on the overall tests, at p < 0.003, not on one covariate among many.
+
+    Examples
+    --------
+    >>> from skrand import check_assignment
+    >>> from skrand.datasets import load_indomethacin
+    >>> X, y, z = load_indomethacin(return_X_y_z=True)
+    >>> check_assignment(X, z, shares=[0.5, 0.5]).notes[-1]
+    'Verdict: no sign that the randomization failed.'
+    """
+    if X is None and y is None and shares is None:
+        raise ValueError("There is nothing to check. Pass X, y or the planned shares=.")
+    given = {"y": y, "z": z, "strata": strata, "clusters": clusters}
+    labels, counts, experiment = _read(X, given)
+    rows, notes, problems = list[Row](), [], []
+    if shares is not None:
+        p_value, note = _sample_ratio(labels, counts, shares)
+        rows.append({"check": "sample ratio", "p_value": p_value})
+        notes.append(note)
+    columns: list[Row] = []
+    if experiment is None:
+        if shares is None:
+            order_arms(labels, ANY_CONTROL)  # raises
+        notes.append("Only one arm has units, so nothing else can be compared.")
+    else:
+        design = experiment.design
+        notes.append(f"Design: {design.describe()}.")
+        problems += [finding.message for finding in experiment.findings if finding.category]
+        if lacking := np.count_nonzero(~design.draws.all(axis=1)):
+            notes.append(f"{lacking:,} strata lack an arm. They are left out of the balance.")
+        encoder, matrix = (Encoder([]), None) if experiment.X is None else experiment.encoded()
+        if encoder.names:
+            found = balance(design, experiment.rows(matrix))
+            rows.append({"check": "balance", "p_value": found.p_value})
+            each = zip(encoder.names, found.p_values.tolist(), found.differences.tolist())
+            columns = [{"check": name, "p_value": p, "difference": gap} for name, p, gap in each]
+            if found.weak:
+                notes.append(
+                    f"With so few {design.drawn}s, this test rejects less often than its level."
+                )
+            if found.alarming.any():
+                names = listing(np.array(encoder.names, dtype=object)[found.alarming])
+                problems.append(
+                    f"Column {names} differs far beyond chance; was it measured afterwards?"
+                )
+        if y is not None:
+            rows.append({"check": "attrition", "p_value": _attrition(experiment)})
+    failed = [_ADVICE[str(row["check"])] for row in rows if float(row["p_value"] or 0) < _ALARM]
+    if failed or problems:
+        found_words = "; ".join(failed).capitalize() + "." if failed else ""
+        verdict = " ".join(
+            filter(None, ["find the cause before you trust any effect.", found_words, *problems])
+        )
+    else:
+        verdict = "no sign that the randomization failed."
+    passed, covariates = not (failed or problems), len(columns)
+    return from_rows(
+        rows + columns,
+        "Checks of the assignment",
+        [*notes, f"Verdict: {verdict}"],
+        passed=passed,
+        covariates=covariates,
+    )
+
+
+def _read(X: Any, given: dict[str, Any]) -> tuple[list[object], Array, Experiment | None]:
+    """Return the arms that have units, their numbers of draws, and any experiment."""
+    found = by_name(X, given)[1]
+    labels, codes = read_labels(found["z"], "z").factorize()
+    if len(labels) == 1:
+        draws = (
+            codes
+            if found["clusters"] is None
+            else read_labels(found["clusters"], "clusters").factorize()[0]
+        )
+        return labels, np.array([len(draws)]), None
+    given = given | {"y": np.zeros(len(codes))} if given["y"] is None else given
+    experiment = read_experiment(
+        X, given, ANY_CONTROL, several=True, allow_missing=True, estimable=False
+    )
+    return experiment.arms, experiment.design.draws.sum(axis=0), experiment
+
+
+def _sample_ratio(labels: list[object], counts: Array, shares: Any) -> tuple[float, str]:
+    """Pearson's test. An arm that was planned and has no units counts."""
+    if isinstance(shares, Mapping):
+        arms = list(dict.fromkeys([*labels, *shares]))
+    elif set(labels) <= set(range(np.size(shares))):
+        arms = list(range(np.size(shares)))
+    else:
+        arms = labels + ["(no units)"] * (np.size(shares) - len(labels))
+        if np.ptp(shares) and (len(arms) > len(labels) or not _has_control(labels)):
+            raise ValueError(
+                f"Cannot tell which share goes with which of the labels {listing(labels)}. Pass "
+                "shares as a dict by label."
+            )
+    seen = dict(zip(labels, counts.tolist()))
+    observed, expected = (
+        np.array([seen.get(arm, 0) for arm in arms]),
+        read_shares(shares, arms) * counts.sum(),
+    )
+    planned = expected > 0
+    statistic = ((observed - expected)[planned] ** 2 / expected[planned]).sum()
+    p_value = (
+        0.0 if observed[~planned].any() else special.chdtrc(max(planned.sum() - 1, 1), statistic)
+    )
+    each = (
+        f"{n:,} in arm {arm!r} ({plan:,.0f} planned)"
+        for arm, n, plan in zip(arms, observed, expected)
+    )
+    return float(p_value), f"Assigned: {', '.join(each)}."
+
+
+def _has_control(labels: list[object]) -> bool:
+    try:
+        return bool(order_arms(labels, None))
+    except ValueError:
+        return False
+
+
+def _attrition(experiment: Experiment) -> float:
+    design = experiment.design
+    if design.draws.sum(axis=0).min() < 2 or not design.draws.all():
+        raise ValueError(
+            "The test of attrition needs two units in every arm, and every arm in every stratum. "
+            "Leave out y=, or merge such strata."
+        )
+    return attrition_p_value(experiment.with_outcome(_lost))
+
+
+def _lost(y: Array) -> Array:
+    return np.isnan(np.atleast_2d(y)).any(axis=0) * 1.0

@@ -1,0 +1,112 @@
+"""How noisy an estimator would be in an experiment of any size, from past untreated data."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from skrand.compose.pipeline import fit_transformers, last_step
+from skrand.data.experiment import Experiment
+from skrand.design.balance import draw_deviations
+from skrand.design.design import Design
+from skrand.inference.estimator import analyse
+from skrand.models.adapters import Model
+from skrand.models.steps import seeded
+from skrand.numerics import Array
+from skrand.planning.assignment import draw_arms
+from skrand.simulation.redraws import recorded_warnings
+
+_TRIALS = 8
+_MOST_DRAWS = 50_000
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """An untreated outcome under a design."""
+
+    mean: float | None
+    variance: float  # of an unadjusted mean, times its number of units
+    binary: bool = False
+    units_per_draw: float = 1.0
+    free: float | None = None  # the share of draws that strata leave as degrees of freedom
+
+
+def past_outcome(y: Array, design: Design) -> Outcome:
+    n, stratum = design.draws.sum(axis=1), design.strata_of_draws()
+    squares = np.bincount(stratum, draw_deviations(design, y[None])[0] ** 2)
+    if not squares.any():
+        raise ValueError(
+            "The past outcome does not vary, or only between strata, so it says nothing of the "
+            "noise. Pass more data, or sd= or rate= without data."
+        )
+    variance = (squares * n / np.maximum(n - 1, 1)).sum() / n[n > 1].sum() * n.sum() / len(y)
+    free = 1 - (len(n) - 1) / n.sum()
+    return Outcome(
+        float(y.mean()), variance, bool(np.isin(y, (0, 1)).all()), len(y) / n.sum(), free
+    )
+
+
+@dataclass
+class Adjusted:
+    """The share of the variance that an estimator leaves, by the experiment's size.
+
+    A model gains less in a small experiment. So the estimator itself is run on mock experiments,
+    drawn from the past data at half, a quarter and so on of their size. Its default variance rests
+    on left-out residuals. Past the data's own size, no further gain is assumed.
+    """
+
+    estimator: Model
+    past: Experiment  # with a single arm
+    shares: Array
+    _levels: dict[int, float] = field(default_factory=dict)
+
+    def __call__(self, n_units: float) -> float:
+        design = self.past.design
+        largest = design.n_units * min(_MOST_DRAWS / design.draws.sum(), 1)
+        position = max(math.log2(largest / n_units), 0)
+        level, between = int(position), 2 ** (position % 1) - 1  # linear in 1 / n
+        left = self._left(level, largest)
+        return (
+            left + between * (self._left(level + 1, largest) - left)
+            if between and left < np.inf
+            else left
+        )
+
+    def _left(self, level: int, largest: float) -> float:
+        if level not in self._levels:
+            rng, found, failure = np.random.default_rng(level), [], None
+            for _ in range(_TRIALS):
+                try:
+                    found.append(self._mock(largest / 2**level / self.past.design.n_units, rng))
+                except ValueError as error:
+                    failure = error
+            if failure is not None and not level and not found:
+                raise failure
+            adjusted, plain = np.sum(found, axis=0) if 2 * len(found) > _TRIALS else (np.inf, 1)
+            self._levels[level] = adjusted / plain if plain else 1.0
+        return self._levels[level]
+
+    def _mock(self, share: float, rng: np.random.Generator) -> tuple[float, float]:
+        """Return the adjusted and the unadjusted variance in one experiment without an effect."""
+        past, design = self.past, self.past.design
+        stratum, n_strata = design.strata_of_draws(), len(design.counts)
+        # Many strata are blocks, of which an experiment has fewer; a few are groups, which shrink.
+        whole = stratum if n_strata >= 30 else np.arange(len(stratum))
+        chosen = np.flatnonzero(rng.permutation(whole.max() + 1)[whole] < share * (whole.max() + 1))
+        arm = np.full(len(stratum), -1)
+        if len(chosen):
+            arm[chosen] = draw_arms(stratum[chosen], self.shares, rng)
+        full = np.all(
+            [np.isin(stratum, stratum[arm == k]) for k in range(len(self.shares))], axis=0
+        )
+        index = np.flatnonzero(design.by_row(full & (arm >= 0)))
+        arms = list(range(len(self.shares)))
+        assigned = Design.of(design.by_row(arm.clip(0)), len(arms), design.stratum, design.cluster)
+        experiment = Experiment(past.X, past.y, arms, assigned, screened=True).subset(index)
+        estimator = seeded(self.estimator, rng)
+        last = last_step(estimator).set_params(variance="auto", scale="difference")
+        with recorded_warnings():
+            analysis = analyse(last, fit_transformers(estimator, experiment))
+        variance = analysis.effects.error**2
+        left = 1 - np.asarray(analysis.attributes["variance_reduction_"])
+        return variance.sum(), (variance / np.maximum(left, 1e-12)).sum()
