@@ -28,7 +28,7 @@ MODELS = {
     "none": None,
     "linear": skrand.GLM(),
     "ridge": Ridge(),
-    "shrunk": skrand.GLM(),
+    "shrunk": skrand.GLM(shrinkage="auto"),
     "tree": DecisionTreeRegressor(max_depth=2, min_samples_leaf=15),
 }
 

@@ -116,6 +116,8 @@ def expected_failures(estimator):
 @parametrize_with_checks(
     [
         GLM(),
+        GLM(shrinkage="auto"),
+        GLM("poisson", shrinkage="auto"),
         GLM("poisson"),
         GLM("negative_binomial"),
         NonlinearLeastSquares(),

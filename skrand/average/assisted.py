@@ -1,6 +1,5 @@
 """The difference in means, and its model-assisted form."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from skrand.average.base import OutcomeFit, about, effect_shape, gathered
-from skrand.average.batch import linear_statistics
+from skrand.average.batch import linear_batch
 from skrand.average.comparison import compare_arms
 from skrand.average.estimation import Means, assisted_means
 from skrand.average.missing import missing_findings, reweighted
@@ -17,10 +16,11 @@ from skrand.average.precision import share_removed, unadjusted_covariance
 from skrand.average.predictions import PredictingEffect
 from skrand.data.experiment import Experiment
 from skrand.design.variance import LEVERAGE_POWER
+from skrand.exceptions import Finding
 from skrand.inference.docstrings import documented
-from skrand.inference.estimator import Analysis
-from skrand.inference.scales import ScaleOption, read_scale
-from skrand.models.adapters import Model, is_linear
+from skrand.inference.estimator import Analysis, Batch
+from skrand.inference.scales import DIFFERENCE, FunctionScale, ScaleOption, read_scale
+from skrand.models.adapters import Model, is_linear, is_shrunk
 from skrand.models.adjustment import (
     Adjustment,
     Adjustments,
@@ -29,7 +29,14 @@ from skrand.models.adjustment import (
     fit_adjustments,
     no_adjustment,
 )
+from skrand.models.support import isolated_values
+from skrand.models.survey import Survey
 from skrand.numerics import Array
+
+_COSTLY = Finding(
+    "The adjustment cost precision. Report this result, since choosing by it would void the "
+    'interval; for the next experiment, consider GLM(shrinkage="auto").'
+)
 
 
 class AssistedEffect(PredictingEffect):
@@ -94,6 +101,8 @@ class AssistedEffect(PredictingEffect):
                 removed = share_removed(
                     effects.error, scale.of_means(plain[j])[1], spread[arms, arms]
                 )
+                if max(removed.tolist()) < 0 and not is_shrunk(predictor.features.model):
+                    effects = effects.noting(_COSTLY)
             gradients.append(own.contrasts(scale)[1])
             if means.method == "sharp" and gradients[-1].prod() > 0:
                 raise ValueError(
@@ -123,18 +132,18 @@ class AssistedEffect(PredictingEffect):
             predictor.describe(getattr(self, "model", model)),
         ]
 
-    def _linear_batch(self, experiment: Experiment, X: Array) -> Callable[[Array], Array] | None:
-        method = self.result_.setting.method
-        if (
-            experiment.y.ndim == 2
-            or experiment.design.weighted
-            or self.scale != "difference"
-            or self.population != "finite"
-        ):
+    def _linear_batch(self, experiment: Experiment, X: Array) -> Batch | None:
+        method, design, scale = (
+            self.result_.setting.method,
+            experiment.design,
+            read_scale(self.scale),
+        )
+        plain = self.population == "finite" and not (design.weighted or design.partial)
+        if not plain or method not in ("hc0", "hc2", "hc3") or np.isnan(experiment.y).any():
             return None
-        if not experiment.design.two_arm_complete or method not in ("hc0", "hc2", "hc3"):
+        if scale != DIFFERENCE and (isinstance(scale, FunctionScale) or experiment.y.min() < 0):
             return None
-        return linear_statistics(X, experiment.y, LEVERAGE_POWER[method])
+        return linear_batch(design, X, LEVERAGE_POWER[method], scale)
 
 
 def _in_one_fit(variance: str, experiment: Experiment) -> bool:
@@ -205,8 +214,8 @@ class DifferenceInMeans(AssistedEffect):
     def _shares_fit(self, experiment: Experiment) -> bool:
         return _in_one_fit(self.variance, experiment)
 
-    def _batch(self, experiment: Experiment) -> Callable[[Array], Array] | None:
-        return self._linear_batch(experiment, np.empty((len(experiment.y), 0)))
+    def _batch(self, experiment: Experiment) -> Batch | None:
+        return self._linear_batch(experiment, np.empty((experiment.design.n_units, 0)))
 
 
 @documented
@@ -282,11 +291,13 @@ class ModelAssisted(AssistedEffect):
         linear = is_linear(self.model) and self.cross_fit in ("auto", False)
         return (linear or not experiment.in_memory) and _in_one_fit(self.variance, experiment)
 
-    def _batch(self, experiment: Experiment) -> Callable[[Array], Array] | None:
+    def _batch(self, experiment: Experiment) -> Batch | None:
         assert self._fits[0].predictor is not None
         features = self._fits[0].predictor.features
         if not is_linear(features.model) or not self.interaction:
             return None
-        if features.repairs:  # they depend on the assignment
+        # Repairs depend on the assignment. The batch finds rare directions, but not codes.
+        X = replace(features, repairs=()).transform(experiment.X)
+        if isolated_values(Survey(experiment.rows(X), experiment.origin(X), len(experiment.arms))):
             return None
-        return self._linear_batch(experiment, features.transform(experiment.X))
+        return self._linear_batch(experiment, X)

@@ -79,7 +79,7 @@ class PredictedEffect(PredictingEffect):
 
     def _analyse_outcome(self, experiment: Experiment) -> Analysis:
         scale, design = read_scale(self.scale), experiment.design
-        unit_scale = scale if self._by_unit and scale is not DIFFERENCE else None
+        unit_scale = scale if self._by_unit and scale != DIFFERENCE else None
         plan = Plan(self.interaction, False, self.variance, self.random_state)
         adjustment = fit_adjustment(self.model, experiment, plan)
         means, conditional = self._predicted_means(adjustment, scale, unit_scale)

@@ -18,7 +18,7 @@ _SPLINE_COLUMNS = 200
 def default_candidates(experiment: Experiment, n_columns: int) -> dict[str, Model]:
     """Return models that suit the outcome, from the simplest up."""
     y = experiment.y
-    models = {"no adjustment": DummyRegressor(), "linear": GLM()}
+    models = {"no adjustment": DummyRegressor(), "linear": GLM(), "shrunk": GLM(shrinkage="auto")}
     if np.isin(y, (0, 1)).all():
         models["logistic"] = GLM("binomial")
         models["least squares"] = NonlinearLeastSquares("logistic")

@@ -96,7 +96,7 @@ class EffectPipeline(Pipeline):
             with config_context(enable_metadata_routing=True):
                 return super().fit(X, y, **_asked_for(self, "fit", given))
         forget(last)
-        raw = read(last, X, {"y": y} | given)
+        raw = read(last, X, {"y": y} | given, "A pipeline" * (len(flat_steps(self)) > 1))
         experiment = fit_transformers(self, raw)
         store(last, analyse(last, experiment), experiment)
         self._named, self._by_outcome = raw.named, bool(experiment.by_outcome)
@@ -203,7 +203,6 @@ def fit_transformers(pipeline: Model, experiment: Experiment) -> Experiment:
     steps = flat_steps(pipeline)[:-1] if isinstance(pipeline, Pipeline) else []
     if not steps:
         return experiment
-    experiment.check_in_memory("A pipeline with transformers")
     findings = [*experiment.findings, *([] if experiment.X is None else experiment.screen_table())]
     findings += [covariate_list(experiment)] if experiment.named else []
     experiment = replace(experiment, findings=tuple(findings), named=(), screened=True)

@@ -56,8 +56,9 @@ class ModelAssistedCV(AssistedEffect):
     Parameters
     ----------
     models : list of regressors, or dict of name to regressor, default=None
-        The candidates. By default: no adjustment, linear, the outcome's GLM, nonlinear least
-        squares, splines with ridge and, with 400 units in every arm, gradient boosting.
+        The candidates. By default: no adjustment, linear with and without shrinkage, the outcome's
+        GLM, nonlinear least squares, splines with ridge and, with 400 units in every arm, gradient
+        boosting.
     cv : int, default=5
         The number of folds, which are drawn within arms.
     {scale}

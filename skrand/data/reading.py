@@ -31,11 +31,7 @@ def read_experiment(
     """
     check_given(given.get("y"), given.get("z"))
     given = {role: data for role, data in given.items() if data is not None}
-    if any(map(is_dask, (X, *given.values()))):
-        raise TypeError(
-            "Dask collections are taken only by the fit of DifferenceInMeans, ModelAssisted, "
-            "ModelImputed and ModelBased. Call compute() on them if they fit in memory."
-        )
+    refuse_streams(X, given, "This estimator or method")
     X, given, named = by_name(X if X is None else as_table(X), given)
     y, outcome_names = read_outcomes(given["y"], allow_missing)
     if y.ndim == 2 and not several:
@@ -70,6 +66,14 @@ def read_experiment(
         check_cells(design, arms, strata)
     findings = tuple(cluster_size_findings(design, arms))
     return Experiment(X, y, arms, design, outcome_names, columns, named, findings)
+
+
+def refuse_streams(X: Any, given: dict[str, Any], feature: str) -> None:
+    if any(map(is_dask, (X, *given.values()))):
+        raise TypeError(
+            f"{feature} needs the rows in memory. Dask collections are taken only by some "
+            "estimators of average effects; call compute() on them if they fit."
+        )
 
 
 def read_draws(X: Any, n_units: int, given: dict[str, Any]) -> tuple[Array, Array | None]:

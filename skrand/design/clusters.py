@@ -4,17 +4,29 @@ With H = QQ' for a cluster, (I - H)^(-k/2) = I + Q f(Q'Q) Q', so no matrix is la
 model's own, whatever the cluster's size.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from skrand.design.influence import SATURATED, Fitting, Influence, Totals
 from skrand.numerics import Array
+from skrand.numerics.rows import Block, Rows
+from skrand.numerics.sums import Keyed
 
 
 def cluster_starts(cluster: Array) -> Array:
     """Return where each cluster begins in a block, which holds them whole and in order."""
     return np.flatnonzero(np.append(True, cluster[1:] != cluster[:-1]))
+
+
+def by_cluster(rows: Rows[Block], function: Callable[[Block], Array]) -> Array:
+    """Sum rows of values by cluster, wherever a cluster's units lie."""
+
+    def keyed(block: Block) -> Keyed:
+        assert block.cluster is not None
+        return Keyed.of(block.cluster, function(block))
+
+    return rows.sum(keyed).merged()[1]
 
 
 def cluster_totals(part: Influence, power: int, own: int) -> Totals:

@@ -87,8 +87,8 @@ class Tails:
         if not 1e-90 < pooled < 1e90:
             return 0.0
         skew = third / count * cubes / pooled**3
-        # Sampling noise alone gives a little skewness, which moves nothing.
-        size = min(max(2 * abs(skew) - 0.2, 0), abs(skew), 1)
+        # Sampling noise alone gives a little skewness, and the expansion overshoots for a lot.
+        size = min(max(2 * abs(skew) - 0.2, 0), abs(skew), 0.6)
         return math.copysign(size, skew) * max(pooled, std_error) / 6
 
     def dominance(self, gradient: Array) -> float:

@@ -79,7 +79,7 @@ def covariance(
     if cells is not None and design.partial:
         parts += _absent_draws(design, cells)
     if cells is not None and design.small.any():
-        parts = np.concatenate([parts, [_between_small_strata(design, cells.sum(axis=0))]])
+        parts = np.concatenate([parts, [between_small_strata(design, cells.sum(axis=0))]])
         kept = 1 - spent.sum() / (design.n_units - design.n_arms)
         dfs = np.append(dfs, (design.small.sum() - 1) * kept)
 
@@ -142,19 +142,20 @@ def _absent_draws(design: Design, cells: Array) -> Array:
     return cells * factor.T[:, None] @ cells.transpose(0, 2, 1)
 
 
-def _between_small_strata(design: Design, strata: Array) -> Array:
-    totals, shares = strata[:, design.small], design.shares[design.small]
+def between_small_strata(design: Design, strata: Array) -> Array:
+    """Return the covariance that small strata add, from every stratum's (..., d, strata) totals."""
+    totals, shares = strata[..., design.small], design.shares[design.small]
     if len(shares) == 1:
         # With no other small stratum to compare it to, compare it to the whole experiment.
-        return totals @ totals.T / (1 - shares[0]) ** 2
+        return totals @ totals.swapaxes(-1, -2) / (1 - shares[0]) ** 2
     shares = shares / shares.sum()
-    deviations = totals - shares * totals.sum(axis=1, keepdims=True)
+    deviations = totals - shares * totals.sum(axis=-1, keepdims=True)
     if shares.max() < 0.5 - 1e-9:  # Pashley and Miratrix (2021)
         factors = 1 / (1 - 2 * shares)
         factors /= 1 + factors @ shares**2
     else:  # Exact for two equal strata, and conservative for two unequal ones.
         factors = 1 / (1 - shares) ** 2 / (2 if np.ptp(shares) < 1e-9 else 1)
-    return deviations * factors @ deviations.T
+    return deviations * factors @ deviations.swapaxes(-1, -2)
 
 
 def _arm_dfs(design: Design) -> Array:

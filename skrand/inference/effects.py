@@ -240,16 +240,16 @@ class Effects:
             isinstance(planned_units, numbers.Real) and 2 <= float(planned_units) < np.inf
         ):
             raise ValueError(f"planned_units must be a number of units; got {planned_units!r}.")
-        setting = self.setting
-        if setting.smallest_arm < _TRUSTED_ARM:
-            early = Finding(
-                f"The smallest arm has {setting.smallest_arm} units or clusters. A sequential "
-                f"interval can be trusted from {_TRUSTED_ARM} in every arm; do not stop before.",
-                ValidityWarning,
-            )
-            early.announce()
-            setting = setting._replace(findings=tuple(dict.fromkeys([*setting.findings, early])))
-        return replace(self, planned_units=float(planned_units), setting=setting)._checked()
+        result = replace(self, planned_units=float(planned_units))._checked()
+        if self.setting.smallest_arm >= _TRUSTED_ARM:
+            return result
+        early = Finding(
+            f"The smallest arm has {self.setting.smallest_arm} units or clusters. A sequential "
+            f"interval can be trusted from {_TRUSTED_ARM} in every arm; do not stop before.",
+            ValidityWarning,
+        )
+        early.announce()
+        return result.noting(early)
 
     def _checked(self) -> Effects:
         if self.planned_units is not None and self.correction == "fdr":
@@ -316,6 +316,10 @@ class Effects:
         rows = inverse_root(rows @ self.covariance.matrix @ rows.T).T @ rows
         center, spread = rows @ np.nan_to_num(distance), self.covariance.transform(rows)
         return confidence_set(center, spread, len(rows), self.setting.level).test(0.0)
+
+    def noting(self, *findings: Finding) -> Effects:
+        findings = tuple(dict.fromkeys([*self.setting.findings, *findings]))
+        return replace(self, setting=self.setting._replace(findings=findings))
 
     def axis_attributes(self) -> dict[str, object]:
         """Describe the scale, for a figure."""

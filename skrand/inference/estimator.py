@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -15,7 +15,7 @@ from skrand.data.columns import listing
 from skrand.data.covariates import as_table, column_names
 from skrand.data.experiment import Experiment
 from skrand.data.naming import without
-from skrand.data.reading import check_columns_taken, read_experiment
+from skrand.data.reading import check_columns_taken, read_experiment, refuse_streams
 from skrand.design.design import Design
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.docstrings import documented
@@ -25,6 +25,11 @@ from skrand.inference.options import check_choice
 from skrand.numerics import Array, Matrix
 
 DESIGN_REQUEST = {"z": True, "strata": True, "clusters": True}
+
+
+# From (assignments, draws) arms and (columns, units) outcomes to each assignment's effects, of
+# shape (columns, arms - 1), and their covariance. It gives NaN where it is unsure.
+Batch: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -178,7 +183,7 @@ class EffectEstimator(ExperimentEstimator):
     def _target(self, X: Matrix, outcomes: Array) -> Array:
         raise NotImplementedError
 
-    def _batch(self, experiment: Experiment) -> Callable[[Array], Array] | None:
+    def _batch(self, experiment: Experiment) -> Batch | None:
         return None
 
     def _setting(
@@ -210,8 +215,12 @@ def forget(estimator: ExperimentEstimator) -> None:
         del state[name]
 
 
-def read(estimator: EffectEstimator, X: Any, given: dict[str, Any]) -> Experiment:
-    """Check the input as an estimator's ``fit`` does."""
+def read(
+    estimator: EffectEstimator, X: Any, given: dict[str, Any], in_memory: str = ""
+) -> Experiment:
+    """Check the input as an estimator's ``fit`` does. ``in_memory`` names what cannot stream."""
+    if in_memory:
+        refuse_streams(X, given, in_memory)
     return estimator._read(X, given)
 
 
@@ -286,8 +295,6 @@ def true_effects(fitted: EffectEstimator, X: Matrix, outcomes: Array) -> Array:
     return fitted._target(X, outcomes)
 
 
-def batched_statistics(
-    fitted: EffectEstimator, experiment: Experiment
-) -> Callable[[Array], Array] | None:
-    """Return a function from many assignments to their statistics, if there is a fast one."""
+def batched_statistics(fitted: EffectEstimator, experiment: Experiment) -> Batch | None:
+    """Return a fast way to refit over many assignments, if there is one."""
     return fitted._batch(experiment)

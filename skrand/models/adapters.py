@@ -36,7 +36,8 @@ def describe_model(model: Model) -> str:
     if isinstance(model, Pipeline):
         return " > ".join(describe_model(step) for _, step in model.steps if step is not None)
     if model is None or type(model) is GLM:
-        return f"GLM({'gaussian' if model is None else model.family!r})"
+        option = ", shrinkage='auto'" * is_shrunk(model)
+        return f"GLM({'gaussian' if model is None else model.family!r}{option})"
     text = " ".join(repr(model).split())
     return text if len(text) <= 70 else f"{type(model).__name__}(...)"
 
@@ -60,7 +61,13 @@ def is_native(model: Model) -> bool:
 
 def is_linear(model: Model) -> bool:
     """Tell whether a model is skrand's own least squares."""
-    return model is None or (type(model) is GLM and model.family == "gaussian")
+    return model is None or (
+        type(model) is GLM and model.family == "gaussian" and not is_shrunk(model)
+    )
+
+
+def is_shrunk(model: Model) -> bool:
+    return type(model) is GLM and model.shrinkage != 0
 
 
 def fits_rates(model: Model) -> bool:
@@ -124,7 +131,7 @@ class _IdentityTweedie(Family):
 
 def is_unpenalised(model: Model) -> bool:
     if is_native(model):
-        return True
+        return not is_shrunk(model)
     described = _describe(model)
     return described is not None and not described[1]
 

@@ -68,8 +68,7 @@ class Predictor:
 
     def describe(self, model: Model) -> str:
         fitted = self.fitted
-        pooled = (fitted.folds[0] if isinstance(fitted, CrossFit) else fitted).pooled
-        how = "one for all arms" if pooled else "one in each arm"
+        how = (fitted.folds[0] if isinstance(fitted, CrossFit) else fitted).words
         if isinstance(fitted, CrossFit):
             how += f", cross-fitted on {len(fitted.folds)} folds"
         return f"Model: {describe_model(model)}, {how}."
@@ -134,7 +133,7 @@ class Adjustment:
                 predictions = np.zeros((design.n_units, design.n_arms))
             else:
                 assert isinstance(predictor.fitted, OutcomeModels)
-                interaction = not predictor.fitted.pooled
+                interaction = predictor.fitted.interaction
                 predictions = fit_outcome_models(
                     predictor.features, X, experiment, interaction, weights, weights > 0
                 ).predict(X)

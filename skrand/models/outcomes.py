@@ -21,14 +21,17 @@ from skrand.models.adapters import (
     equations_of,
     holds_pipeline,
     is_native,
+    is_shrunk,
     is_unpenalised,
     native_twin,
     predict_mean,
     predicts_classes,
 )
-from skrand.models.equations import Equations, Local
+from skrand.models.equations import Equations, IndexEquations, Local
 from skrand.models.features import Features, with_arms
 from skrand.models.likelihood import Products
+from skrand.models.regressors import GLM
+from skrand.models.shrinkage import Layout
 from skrand.numerics import Array, Matrix
 from skrand.numerics.parallel import on_workers
 from skrand.numerics.rows import Block, Rows, take
@@ -54,6 +57,14 @@ class OutcomeModels:
     arms: Sequence[object]
     pooled: bool = False
     equations: list[Equations] = field(default_factory=list)
+
+    @property
+    def interaction(self) -> bool:
+        return not self.pooled
+
+    @property
+    def words(self) -> str:
+        return "one for all arms" if self.pooled else "one in each arm"
 
     def owner(self, arm: int) -> int:
         """Return the number of the model that predicts this arm."""
@@ -88,14 +99,63 @@ class OutcomeModels:
         """Return one column of predictions for each arm."""
         columns = []
         for arm, label in enumerate(self.arms):
-            model, seen = self.models[self.owner(arm)], X
-            if self.pooled:
+            model, seen = self.models[arm * self.interaction], X
+            if not self.interaction:
                 if isinstance(model, Pipeline):
                     model, seen = model[-1], model[:-1].transform(X)
                 seen = with_arms(seen, arm, len(self.arms))
             columns.append(predict_mean(model, seen))
             check_predictions(columns[-1], label)
         return np.array(columns).T
+
+
+@dataclass
+class SharingModels(OutcomeModels):
+    """A model for each arm, fitted as one: each arm's slopes have columns of their own."""
+
+    centre: Array = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def interaction(self) -> bool:
+        return True
+
+    @property
+    def words(self) -> str:
+        return "one in each arm, fitted together"
+
+    def seen(self, block: Block, arm: int) -> Block:
+        n_arms, width = len(self.arms), len(self.centre)
+        X = np.zeros((block.size, n_arms * width + n_arms - 1), order="F")
+        X[:, arm * width : (arm + 1) * width] = block.X - self.centre
+        X[:, n_arms * width :] = np.eye(n_arms)[arm, 1:]
+        return block.replace(X=X)
+
+
+def _fit_shrunk(
+    model: GLM, rows: Rows[Block], origin: Array, experiment: Experiment, interaction: bool
+) -> OutcomeModels:
+    design, width, arms = experiment.design, len(origin), experiment.arms
+    outcomes = (
+        SharingModels([], arms, True, centre=origin)
+        if interaction
+        else OutcomeModels([], arms, True)
+    )
+    layout = Layout(width, design.n_arms if interaction else 1, design.clustered)
+    shift = np.append(
+        np.zeros(layout.copies * width) if interaction else origin, np.zeros(design.n_arms - 1)
+    )
+    whole = model._shrunk(outcomes.own_rows(rows, 0), shift, layout)
+    fits = [whole]
+    if interaction:
+        levels = whole.coef[0] + np.append(0, whole.coef[layout.slopes.stop :])
+        slopes = whole.coef[layout.slopes].reshape(design.n_arms, width)
+        fits = [
+            IndexEquations(whole.family, origin, coef) for coef in np.column_stack([levels, slopes])
+        ]
+    for fit in fits:
+        outcomes.models.append(model._unfitted_copy())
+        outcomes.models[-1]._keep(fit)
+    return replace(outcomes, equations=[whole])
 
 
 def check_predictions(values: Array, label: object) -> None:
@@ -142,8 +202,10 @@ def fit_outcome_models(
         return replace(outcomes, models=[fit_learner(owner)[0] for owner in owners])
 
     origin = experiment.origin(X)
-    origin = origin if interaction else np.append(origin, np.zeros(design.n_arms - 1))
     rows = experiment.rows(X, weights, keep) if rows is None else rows
+    if is_shrunk(model):
+        return _fit_shrunk(model, rows, origin, experiment, interaction)
+    origin = origin if interaction else np.append(origin, np.zeros(design.n_arms - 1))
     for owner in owners:
         own = outcomes.own_rows(rows, owner)
         if is_native(model):

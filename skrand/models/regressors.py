@@ -18,6 +18,7 @@ from skrand.models.curves import WithIntercept, fit_curve, fit_function
 from skrand.models.equations import Equations, FunctionEquations, IndexEquations
 from skrand.models.families import Binomial, Family, NegativeBinomial, Poisson
 from skrand.models.likelihood import Products, fit_glm
+from skrand.models.shrinkage import Layout, fit_shrunk
 from skrand.numerics import Array
 from skrand.numerics.newton import NoSolutionError
 from skrand.numerics.rows import Block, LocalRows, Rows, Sample, origin_of
@@ -119,6 +120,10 @@ class GLM(BlockRegressor):
     ----------
     family : {"gaussian", "binomial", "poisson", "negative_binomial"}, default="gaussian"
         The links are identity, logit, log and log. Outcomes need not be integers.
+    shrinkage : {0, "auto"}, default=0
+        ``"auto"`` shrinks the standardised slopes by as much as marginal likelihood calls for. As
+        an estimator's model, it is fitted to all arms at once, and they share what they have in
+        common. It takes more columns than units, and nothing in it is random.
 
     Attributes
     ----------
@@ -136,8 +141,9 @@ class GLM(BlockRegressor):
     array([2., 6.])
     """
 
-    def __init__(self, family: str = "gaussian") -> None:
+    def __init__(self, family: str = "gaussian", *, shrinkage: str | int = 0) -> None:
         self.family = family
+        self.shrinkage = shrinkage
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -145,24 +151,30 @@ class GLM(BlockRegressor):
         return tags
 
     def _solve(self, rows: Rows[Block], origin: Array, sums: Products | None) -> Equations:
+        if self.shrinkage != 0:
+            return self._keep(self._shrunk(rows, origin, Layout(len(origin))))
         check_choice("family", self.family, _FAMILIES)
-        fit = fit_glm(rows, _FAMILIES[self.family], origin, sums)
+        return self._keep(fit_glm(rows, _FAMILIES[self.family], origin, sums))
+
+    def _shrunk(self, rows: Rows[Block], origin: Array, layout: Layout) -> IndexEquations:
+        check_choice("family", self.family, _FAMILIES)
+        check_choice("shrinkage", self.shrinkage, (0, "auto"))
+        return fit_shrunk(rows, _FAMILIES[self.family], origin, layout)
+
+    def _keep(self, fit: IndexEquations) -> IndexEquations:
         coef = fit.raw_coef()
         self.intercept_, self.coef_ = coef[..., 0].tolist(), coef[..., 1:]
+        self._equations, self.n_features_in_ = fit, len(fit.origin)
         if self.family == "negative_binomial":
             self.dispersion_ = float(getattr(fit.family, "dispersion", 0.0))
         return fit
 
     def _of_outcome(self, j: int) -> "GLM":
         """Take one outcome out of a linear fit to several."""
-        single, equations = copy.copy(self), copy.copy(self._equations)
+        single, equations = self._unfitted_copy(), copy.copy(self._equations)
         assert isinstance(equations, IndexEquations)
         equations.coef = equations.coef[j]
-        single._equations, single.intercept_, single.coef_ = (
-            equations,
-            self.intercept_[j],
-            self.coef_[j],
-        )
+        single._keep(equations)
         return single
 
 

@@ -66,6 +66,39 @@ class Largest:
         return Largest.of(np.concatenate([self.values, other.values], axis=-1), self.count)
 
 
+class Keyed:
+    """Sums of columns by integer key, for groups whose rows lie in many blocks.
+
+    Pieces wait until they outweigh what is merged, so each row is merged a few times at most.
+    """
+
+    def __init__(self, pieces: list[tuple[Array, Array]]) -> None:
+        self._pieces = pieces
+
+    @classmethod
+    def of(cls, keys: Array, values: Array) -> Keyed:
+        return cls([(keys, values)])
+
+    def __add__(self, other: Keyed) -> Keyed:
+        total = Keyed(sorted(self._pieces + other._pieces, key=lambda piece: -len(piece[0])))
+        sizes = [len(keys) for keys, _ in total._pieces]
+        return Keyed([total.merged()]) if sum(sizes[1:]) > max(sizes[0], 200_000) else total
+
+    def merged(self) -> tuple[Array, Array]:
+        """Return the distinct keys in order, and a column of sums for each."""
+        keys = np.concatenate([keys for keys, _ in self._pieces])
+        if int(keys.max()) - int(keys.min()) < 4 * len(keys):
+            slots = (keys - keys.min()).astype(np.intp, copy=False)
+            present = np.bincount(slots) > 0
+            distinct, codes = np.flatnonzero(present) + keys.min(), (np.cumsum(present) - 1)[slots]
+        else:
+            distinct, codes = np.unique(keys, return_inverse=True)
+        sums = np.empty((len(self._pieces[0][1]), len(distinct)))
+        for j in range(len(sums)):
+            sums[j] = np.bincount(codes, np.concatenate([values[j] for _, values in self._pieces]))
+        return distinct, sums
+
+
 @dataclass
 class Moments:
     """Means along the last axis, and sums of squares about them, pooled without losing digits."""

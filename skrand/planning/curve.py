@@ -27,7 +27,7 @@ class PowerCurve:
 
     def __post_init__(self) -> None:
         mean = self.outcome.mean
-        if mean is None and self.scale is not DIFFERENCE:
+        if mean is None and self.scale != DIFFERENCE:
             raise ValueError(
                 f"The {self.scale.name} scale needs the control's mean. Pass past data, or rate=."
             )
@@ -73,7 +73,7 @@ class PowerCurve:
 
     def _treated(self, effect: float) -> float:
         low, high = self._range
-        if self.scale is DIFFERENCE:
+        if self.scale == DIFFERENCE:
             treated = self._control + effect if low <= self._control + effect <= high else None
         else:
             rising = (effect > self._reported(self._control)) == (

@@ -33,7 +33,11 @@ def draws(result: Any, *, ax: Axes = None) -> Axes:
     'Assignments'
     """
     if hasattr(result, "null_distribution"):
-        series = {"no effect": result.null_distribution}
+        if np.ndim(result.statistic):
+            raise ValueError("draws shows the test of one outcome. Test one at a time.")
+        series = {
+            f"effect of {result.null:g}" if result.null else "no effect": result.null_distribution
+        }
         mark, meaning = result.statistic, f"observed (p = {result.p_value:.3g})"
         label = "Test statistic"
     elif hasattr(result, "draws"):

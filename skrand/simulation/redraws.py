@@ -110,7 +110,7 @@ def _bar(total: int, progress: bool | str) -> Any:
     return tqdm(total=total, unit="draw", disable=not watched, delay=_QUIET_SECONDS, leave=False)
 
 
-def chunk_sizes(n_draws: int, largest: int) -> list[int]:
+def chunk_sizes(n_draws: int, largest: int, least: int = 1) -> list[int]:
     """Cut the draws in a way that does not depend on the number of workers."""
-    size = min(max(n_draws // 50, 1), max(largest, 1))
+    size = min(max(n_draws // 50, least), max(largest, 1))
     return [min(size, n_draws - start) for start in range(0, n_draws, size)]

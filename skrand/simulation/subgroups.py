@@ -73,8 +73,12 @@ def subgroup_effects(
             f"subgroup_effects is not supported for {type(last).__name__}. Use an estimator of "
             "average effects, such as ModelAssisted()."
         )
-    experiment = read(last, X, {"y": y, "z": z, "strata": strata, "clusters": clusters} | columns)
-    experiment.check_in_memory("subgroup_effects")
+    experiment = read(
+        last,
+        X,
+        {"y": y, "z": z, "strata": strata, "clusters": clusters} | columns,
+        "subgroup_effects",
+    )
     names, members, findings = _subgroups(by_name(X, {"by": by})[1]["by"], experiment)
     experiment = fit_transformers(estimator, experiment)
     # In a small subgroup, a covariate can match the treatment by chance.

@@ -7,6 +7,7 @@ from scipy import stats
 
 from skrand import (
     GLM,
+    ComplierEffect,
     DifferenceInMeans,
     ImputedOutcomes,
     IndividualEffects,
@@ -15,6 +16,7 @@ from skrand import (
     randomization_test,
 )
 from skrand.exceptions import ValidityWarning
+from skrand.simulation.redraws import Refitter
 from tests.populations import experiment
 
 every_side = pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
@@ -61,17 +63,159 @@ def test_the_size_is_exact():
     assert_allclose(sorted(test.p_value for test in tests), np.arange(1, 71) / 70)
 
 
-@pytest.mark.filterwarnings("ignore::skrand.exceptions.LeverageWarning")
+DRAW = np.repeat(np.arange(60), np.arange(60) % 4 + 1)
+DESIGNS = {
+    "complete": lambda k: (np.arange(150), {}),
+    "strata": lambda k: (np.arange(150), {"strata": np.minimum(np.arange(150) // 7, 3)}),
+    "blocks": lambda k: (np.arange(150), {"strata": np.arange(150) // k}),
+    "small and large": lambda k: (np.arange(150), {"strata": np.minimum(np.arange(150) // k, 9)}),
+    "clusters": lambda k: (DRAW, {"clusters": DRAW}),
+    "blocked clusters": lambda k: (DRAW, {"clusters": DRAW, "strata": np.minimum(DRAW // k, 5)}),
+}
+
+
+@pytest.mark.parametrize("arms", [2, 3])
+@pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize(
-    "estimator", [DifferenceInMeans(), ModelAssisted(), ModelAssisted(variance="hc0")]
+    "estimator",
+    [
+        DifferenceInMeans(),
+        DifferenceInMeans(scale="lift"),
+        ModelAssisted(),
+        ModelAssisted(variance="hc2"),
+        ModelAssisted(variance="hc0"),
+    ],
+    ids=str,
 )
-def test_the_fast_path_equals_the_general_one(estimator, monkeypatch):
-    X, y, z = experiment(40)
-    X[:, 1], z[:8] = np.arange(40) % 8 == 0, 0  # some assignments make it constant in an arm
-    fast = randomization_test(estimator, X + 1e4, y, z, n_draws=150, random_state=0)
+def test_the_batched_path_runs_and_equals_full_fits(estimator, design, arms, monkeypatch):
+    (X, y, _), (draw, groups) = experiment(150), DESIGNS[design](arms)
+    fits, original = [], Refitter.__call__
+    monkeypatch.setattr(Refitter, "__call__", lambda *given: fits.append(1) or original(*given))
+    given, options = (
+        (estimator, X + 1e4, y, draw % arms),
+        groups | {"n_draws": 12, "random_state": 0},
+    )
+    fast = randomization_test(*given, **options)
+    assert len(fits) == 1
     monkeypatch.setattr(type(estimator), "_batch", lambda *_: None)
-    general = randomization_test(estimator, X + 1e4, y, z, n_draws=150, random_state=0)
-    assert_allclose(fast.null_distribution, general.null_distribution, 1e-8)
+    assert_allclose(
+        fast.null_distribution, randomization_test(*given, **options).null_distribution, 1e-7
+    )
+    assert len(fits) == 14
+
+
+@pytest.mark.filterwarnings("ignore::skrand.exceptions.LeverageWarning")
+@pytest.mark.parametrize("design", [{}, {"clusters": np.arange(40) // 2}], ids=list)
+def test_assignments_with_a_rare_direction_get_a_full_fit(design, monkeypatch):
+    X, y, _ = experiment(40)
+    X[:, 1], z = np.arange(40) % 8 == 0, np.arange(40) // 2 % 2
+    fast = randomization_test(ModelAssisted(), X, y, z, n_draws=39, random_state=0, **design)
+    monkeypatch.setattr(ModelAssisted, "_batch", lambda *_: None)
+    full = randomization_test(ModelAssisted(), X, y, z, n_draws=39, random_state=0, **design)
+    assert_allclose(fast.null_distribution, full.null_distribution, 1e-8)
+    assert_allclose(fast.confidence_interval(0.8), full.confidence_interval(0.8), atol=2e-3)
+
+
+def welch(y, z):
+    a, b = (np.where(z == arm, y, np.nan) for arm in (1, 0))
+    variance = sum(np.nanvar(x, axis=-1, ddof=1) / np.isfinite(x).sum(axis=-1) for x in (a, b))
+    return (np.nanmean(a, axis=-1) - np.nanmean(b, axis=-1)) / np.sqrt(variance)
+
+
+EVERY = np.array([np.isin(range(10), treated) for treated in itertools.combinations(range(10), 4)])
+SKEWED = np.random.default_rng(0).lognormal(0, 2, 10)
+
+
+@every_side
+@pytest.mark.parametrize("row", [0, 77, 150])
+def test_the_interval_equals_a_brute_force_inversion(row, alternative):
+    z, orient = (
+        EVERY[row],
+        {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative],
+    )
+    y, grid = SKEWED + 2 * z, np.linspace(-30, 30, 3001)
+    statistics = orient(welch((y - grid[:, None] * z)[:, None], EVERY))
+    kept = grid[(statistics >= statistics[:, row, None] - 1e-9).mean(axis=1) > 0.05]
+    limits = randomization_test(
+        DifferenceInMeans(), None, y, z, alternative=alternative
+    ).confidence_interval()
+    assert_allclose(limits.clip(-30, 30), kept[[0, -1]], atol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::skrand.exceptions.ExtrapolationWarning")
+@pytest.mark.parametrize(
+    ("estimator", "n", "design"),
+    [
+        (ModelAssisted(), 10, {}),
+        (ModelAssisted(), 16, {"strata": np.arange(16) // 2}),
+        (DifferenceInMeans(), 19, {"clusters": np.arange(19) % 10}),
+        (ModelAssisted(), 29, {"clusters": np.arange(29) % 16, "strata": np.arange(29) % 16 // 2}),
+        (
+            ComplierEffect(),
+            12,
+            {"received": np.arange(12) % 2 * (np.arange(12) > 1), "n_draws": 39},
+        ),
+    ],
+)
+def test_the_limits_are_where_the_test_starts_to_reject(estimator, n, design):
+    X, y, _ = experiment(n, 1)
+    given, design = (estimator, X, y, np.arange(n) % 2), design | {"random_state": 0}
+    low, high = randomization_test(*given, **design).confidence_interval(0.8)
+    step = 2e-3 * (high - low)
+    for null, kept in (
+        (low - step, False),
+        (low + step, True),
+        (high - step, True),
+        (high + step, False),
+    ):
+        assert (randomization_test(*given, null=null, **design).p_value > 0.2) == kept
+
+
+def test_the_interval_covers_a_very_skewed_outcome():
+    limits = np.array(
+        [
+            randomization_test(DifferenceInMeans(), None, SKEWED + 2 * z, z).confidence_interval()
+            for z in EVERY
+        ]
+    )
+    assert np.mean((limits[:, 0] <= 2) & (limits[:, 1] >= 2)) >= 0.95
+
+
+def test_too_few_assignments_give_an_infinite_interval():
+    with pytest.warns(ValidityWarning, match="these 20 assignments cannot reject"):
+        limits = randomization_test(
+            DifferenceInMeans(), None, SKEWED[:6], [0, 1] * 3
+        ).confidence_interval()
+    assert limits.tolist() == [-np.inf, np.inf]
+
+
+def test_westfall_and_young():
+    z, y = (
+        EVERY[0],
+        np.random.default_rng(0).normal(size=(10, 3)).cumsum(axis=1)
+        + np.outer(EVERY[0], [3, 1, 2]),
+    )
+    every = np.abs(welch(y.T[:, None], EVERY))
+    order, expected = np.argsort(-every[:, 0]), np.zeros(3)
+    for rank, j in enumerate(order):
+        expected[j] = max(np.mean(every[order[rank:]].max(axis=0) >= every[j, 0] - 1e-9), *expected)
+    assert_allclose(randomization_test(DifferenceInMeans(), None, y, z).p_value, expected)
+
+
+def test_one_of_several_arms():
+    X, y, z = experiment(arms=3)
+    picked, alone = (
+        randomization_test(
+            ModelAssisted(), X[rows], y[rows], z[rows], treated=2, null=0.5, random_state=0
+        )
+        for rows in (z >= 0, z != 1)
+    )
+    assert picked.p_value == alone.p_value
+    for options, message in (({"null": 1}, "treated="), ({"treated": 0}, "other than the control")):
+        with pytest.raises(ValueError, match=message):
+            randomization_test(ModelAssisted(), X, y, z, **options)
+    with pytest.raises(ValueError, match="not supported"):
+        randomization_test(ModelAssisted(scale="ratio"), X, y, z, treated=1, null=2)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,151 @@
+"""An estimator's statistics over the assignments of a randomization test."""
+
+import itertools
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from sklearn.base import clone
+
+from skrand.design.assignments import every_assignment, shuffled
+from skrand.design.design import Design, generator
+from skrand.inference.effects import Effects
+from skrand.inference.estimator import Batch
+from skrand.inference.intervals import studentise
+from skrand.models.adapters import Model
+from skrand.numerics import Array
+from skrand.simulation.redraws import Refitter, chunk_sizes, recorded_warnings, run_chunks
+
+Chunk = Array | tuple[int, int]  # assignments of the draws, or a seed and how many to draw
+
+
+def plan_chunks(
+    design: Design, n_draws: int, rng: np.random.Generator
+) -> tuple[list[Chunk], list[int], bool]:
+    """Return the assignments in chunks, the chunks' sizes, and whether they are all there are."""
+    exact = design.n_assignments() <= n_draws
+    largest = min(500, 2_000_000 // design.n_units)
+    if not exact:
+        sizes = chunk_sizes(n_draws, largest)
+        return list(zip(rng.integers(2**62, size=len(sizes)).tolist(), sizes)), sizes, False
+    sizes = chunk_sizes(int(design.n_assignments()), largest, least=32)
+    every = every_assignment(design.draws, design.strata_of_draws())
+    return [np.array(list(itertools.islice(every, size))) for size in sizes], sizes, True
+
+
+def statistics_of(result: Effects) -> Array:
+    """Return each outcome's studentised statistic for no effect; Wald's if it has several."""
+    outcomes = np.array([entry.outcome for entry in result.entries])
+    if len(set(outcomes)) == len(result):
+        return result.studentised
+    rows = (np.eye(len(result))[outcomes == name] for name in dict.fromkeys(outcomes))
+    return np.array([result.wald(result.value - result.null, own).statistic for own in rows])
+
+
+@dataclass
+class Redraws:
+    """Refits one estimator over fixed assignments, to outcomes that no assignment changes."""
+
+    estimator: Model
+    refit: Refitter
+    batch: Batch | None
+    chunks: list[Chunk]
+    sizes: list[int]
+    n_jobs: int | None
+    progress: bool | str
+
+    def observed(self, y: Array) -> Array:
+        with recorded_warnings():
+            return statistics_of(self._result(y, self.refit.experiment.design.draw_arm))
+
+    def estimate(self, y: Array, dose: Array) -> tuple[float, float]:
+        """Return the observed effect for each unit of the dose, and its standard error."""
+        design = self.refit.experiment.design
+        with recorded_warnings():
+            result = self._result(y, design.draw_arm)
+        uptake = 1.0
+        if "received" in self.refit.experiment.columns:  # the refit gives the intention to treat
+            uptake = np.diff(np.bincount(design.arm, dose) / design.sizes).item() or 1.0
+        return result.value.item() / uptake, (result.error.item() or np.nanstd(y) or 1.0) / abs(
+            uptake
+        )
+
+    def statistics(self, y: Array) -> Array:
+        """Return the (assignments, outcomes) statistics; NaN where a refit fails."""
+        return np.concatenate(
+            run_chunks(
+                partial(self._statistics, y), self.chunks, self.sizes, self.n_jobs, self.progress
+            )
+        )
+
+    def moments(self, y: Array, dose: Array) -> tuple[Array, Array]:
+        """Return the effects on y and the dose, and their covariance; the observed ones first."""
+        work, observed = (
+            partial(self._moments, np.array([y, dose])),
+            self.refit.experiment.design.draw_arm[None],
+        )
+        parts = [
+            work(observed),
+            *run_chunks(work, self.chunks, self.sizes, self.n_jobs, self.progress),
+        ]
+        effects, covariance = (np.concatenate(each) for each in zip(*parts))
+        return effects, covariance
+
+    def _assignments(self, chunk: Chunk) -> Array:
+        if not isinstance(chunk, tuple):
+            return chunk
+        design = self.refit.experiment.design
+        return shuffled(design.draw_arm, design.draw_stratum, generator(chunk[0]), chunk[1])
+
+    def _result(self, y: Array, arm: Array) -> Effects:
+        arm = self.refit.experiment.design.by_row(arm)
+        return self.refit(clone(self.estimator), y, arm).result_
+
+    def _statistics(self, y: Array, chunk: Chunk) -> Array:
+        assignments, outcomes = self._assignments(chunk), np.atleast_2d(y)
+        found = np.full((len(assignments), len(outcomes)), np.nan)
+        for j, outcome in enumerate(outcomes if self.batch else ()):
+            assert self.batch is not None
+            found[:, j] = _batched(*self.batch(assignments, outcome[None]))
+        with recorded_warnings():
+            for draw in np.flatnonzero(np.isnan(found).any(axis=1)):
+                try:
+                    found[draw] = statistics_of(self._result(y, assignments[draw]))
+                except Exception:  # a learner may raise anything
+                    found[draw] = np.nan
+        return found
+
+    def _moments(self, columns: Array, chunk: Chunk) -> tuple[Array, Array]:
+        assert self.batch is not None
+        assignments = self._assignments(chunk)
+        effects, covariance = self.batch(assignments, columns)
+        # Full fits at three effects give the line and the parabola. Odd ones leave no arm constant.
+        steps = np.array([-1.13, 0.37, 1.71]) * (columns[0].std() or 1) / (columns[1].std() or 1)
+        with recorded_warnings():
+            for draw in np.flatnonzero(np.isnan(effects).any(axis=(1, 2))):
+                try:
+                    fits = [
+                        self._result(columns[0] - b * columns[1], assignments[draw]) for b in steps
+                    ]
+                except ValueError:
+                    continue
+                slope, level = np.polyfit(steps, [fit.value.item() for fit in fits], 1)
+                square, line, constant = np.polyfit(
+                    steps, [fit.error.item() ** 2 for fit in fits], 2
+                )
+                effects[draw, :, 0], covariance[draw] = (
+                    (level, -slope),
+                    [[constant, -line / 2], [-line / 2, square]],
+                )
+        return effects[..., 0], covariance
+
+
+def _batched(effects: Array, covariance: Array) -> Array:
+    effects = effects[:, 0]
+    unsure = ~np.isfinite(effects.sum(axis=1) + covariance.sum(axis=(1, 2)))
+    covariance[unsure] = np.eye(effects.shape[1])
+    if effects.shape[1] == 1:
+        return np.where(unsure, np.nan, studentise(effects[:, 0], np.sqrt(covariance[:, 0, 0])))
+    values, vectors = np.linalg.eigh(covariance)
+    values[unsure | (values[:, 0] < 1e-9 * values[:, -1])] = np.nan
+    return (np.square(effects[:, None] @ vectors)[:, 0] / values).sum(axis=1)
