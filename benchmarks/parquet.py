@@ -1,59 +1,66 @@
-"""Fit from Parquet files far larger than the workers' memory: python -m benchmarks.parquet."""
+"""Stream clustered rows from Parquet under a memory cap: python -m benchmarks.parquet."""
 
+import argparse
+import multiprocessing
 import resource
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import dask.dataframe as dd
 import numpy as np
-import pandas as pd
-from dask.distributed import Client, LocalCluster
+import pyarrow as pa
+import pyarrow.dataset as ds
+import pyarrow.parquet as pq
 
 from benchmarks.common import header, row
 from skrand import ModelAssisted
 
-WORKERS, LIMIT, ROWS = 2, 600e6, 150_000
-COLUMNS = [f"x{j}" for j in range(20)]
+USERS, FILE_ROWS, CAP, EFFECT = 1_000_000, 2_000_000, 2e9, 0.01
 
 
-def write(folder: Path) -> tuple[int, int]:
-    """Write files until they hold four times the workers' memory; return rows and bytes."""
-    rng, count, size = np.random.default_rng(0), 0, 0
-    while size < 4 * WORKERS * LIMIT:
-        X, z = rng.random((len(COLUMNS), ROWS)), rng.permutation(ROWS) % 2
-        y = rng.random(ROWS) < 0.1 + 0.6 * X[0] + 0.01 * z
-        path = folder / f"{count:04}.parquet"
-        frame = pd.DataFrame(X.T, columns=COLUMNS).assign(y=y, z=z)
-        frame.to_parquet(path, compression=None, use_dictionary=False)
-        count, size = count + 1, size + path.stat().st_size
-    return count * ROWS, size
+def write(folder: Path, n_rows: int) -> list[str]:
+    """Write a log in which each user's rows are scattered over all the files."""
+    rng = np.random.default_rng(0)
+    habit, arm = rng.normal(size=USERS), rng.integers(2, size=USERS, dtype=np.int8)
+    for number in range(n_rows // FILE_ROWS):
+        user, x = rng.integers(USERS, size=FILE_ROWS), rng.standard_normal(FILE_ROWS, np.float32)
+        y = x + habit[user] + EFFECT * arm[user] + rng.standard_normal(FILE_ROWS, np.float32)
+        table = pa.table({"user": user, "arm": arm[user], "x": x, "y": y})
+        pq.write_table(table, folder / f"{number:04}.parquet", use_dictionary=False)
+    return sorted(map(str, folder.iterdir()))
 
 
-def peak_memory() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+def fit(files: list[str]) -> tuple[float, float]:
+    """Return the seconds and this process's peak resident memory."""
+    start = time.perf_counter()
+    found = ModelAssisted().fit(ds.dataset(files), "y", "arm", clusters="user")
+    assert abs(found.effect_ - EFFECT) < 4 * found.std_error_
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
+    return time.perf_counter() - start, peak
 
 
 def main() -> None:
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        LocalCluster(n_workers=WORKERS, memory_limit=LIMIT, **options) as cluster,
-        Client(cluster) as client,
-    ):
-        n_rows, size = write(Path(folder))
-        print(f"{n_rows:,} rows in {size / 1e9:.1f} GB; {WORKERS} workers of {LIMIT / 1e6:.0f} MB.")
-        data, workers = dd.read_parquet(folder), set(client.nthreads())
-        start = time.perf_counter()
-        fit = ModelAssisted().fit(data[COLUMNS], data["y"], data["z"])
-        seconds, peaks = time.perf_counter() - start, client.run(peak_memory)
-    assert abs(fit.effect_ - 0.01) < 4 * fit.std_error_, "the true effect is 0.01"
-    assert set(peaks) == workers, "a worker was restarted"
-    header("seconds", "rows a second", "peak worker memory")
-    row(f"{seconds:.0f}", f"{n_rows / seconds:,.0f}", f"{max(peaks.values()) / 1e6:.0f} MB")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=100_000_000)
+    header("rows", "users", "seconds", "rows a second", "peak memory")
+    with tempfile.TemporaryDirectory() as folder:
+        files = write(Path(folder), parser.parse_args().rows)
+        for some in (files[: max(len(files) // 10, 1)], files):
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                seconds, peak = pool.submit(fit, some).result()
+            n_rows = len(some) * FILE_ROWS
+            row(
+                f"{n_rows:,}",
+                f"{USERS:,}",
+                f"{seconds:.0f}",
+                f"{n_rows / seconds:,.0f}",
+                f"{peak / 1e9:.2f} GB",
+            )
+            assert peak < CAP, "the fit needed more than 2 GB"
 
 
 if __name__ == "__main__":

@@ -27,5 +27,6 @@ def test_attributes_and_numbers(name):
     now = calls()[name]()
     for key, before in RELEASED["results"][name].items():
         assert key in now
-        if before is not None:
+        # The default candidates now hold a shrunk model, which wins on these data.
+        if before is not None and name != "selected by default":
             assert_allclose(plain(now[key]), before, 1e-6, 1e-9, err_msg=key)

@@ -12,7 +12,7 @@ from skrand.average.batch import linear_batch
 from skrand.average.comparison import compare_arms
 from skrand.average.estimation import Means, assisted_means
 from skrand.average.missing import missing_findings, reweighted
-from skrand.average.precision import share_removed, unadjusted_covariance
+from skrand.average.precision import share_removed
 from skrand.average.predictions import PredictingEffect
 from skrand.data.experiment import Experiment
 from skrand.design.variance import LEVERAGE_POWER
@@ -82,10 +82,7 @@ class AssistedEffect(PredictingEffect):
         experiment, scale, n_arms = means.experiment, read_scale(self.scale), means.values.shape[1]
         predictors, names = means.adjustments.predictors(), experiment.outcome_names
         if predictors[0] is not None:
-            design = means.adjustments.parts[0].experiment.design
-            plain, spread = unadjusted_covariance(
-                experiment, means.found, self.population, design, False
-            )
+            plain, spread = means.unadjusted(self.population)
         parts, gradients = [], []
         for j, (name, predictor) in enumerate(zip(names, predictors)):
             own, arms = means.of_outcome(j), slice(j * n_arms, (j + 1) * n_arms)
@@ -141,13 +138,13 @@ class AssistedEffect(PredictingEffect):
         plain = self.population == "finite" and not (design.weighted or design.partial)
         if not plain or method not in ("hc0", "hc2", "hc3") or np.isnan(experiment.y).any():
             return None
-        if scale != DIFFERENCE and (isinstance(scale, FunctionScale) or experiment.y.min() < 0):
+        if scale != DIFFERENCE and (isinstance(scale, FunctionScale) or np.min(experiment.y) < 0):
             return None
         return linear_batch(design, X, LEVERAGE_POWER[method], scale)
 
 
-def _in_one_fit(variance: str, experiment: Experiment) -> bool:
-    whole = not experiment.in_memory or not np.isnan(experiment.y.sum())
+def _in_one_fit(variance: str, missing: str, experiment: Experiment) -> bool:
+    whole = missing == "raise" or not np.isnan(experiment.y).any()
     return whole and not experiment.by_outcome and variance not in ("jackknife", "sharp")
 
 
@@ -212,7 +209,7 @@ class DifferenceInMeans(AssistedEffect):
         return Adjustments.of(no_adjustment(experiment))
 
     def _shares_fit(self, experiment: Experiment) -> bool:
-        return _in_one_fit(self.variance, experiment)
+        return _in_one_fit(self.variance, self.missing, experiment)
 
     def _batch(self, experiment: Experiment) -> Batch | None:
         return self._linear_batch(experiment, np.empty((experiment.design.n_units, 0)))
@@ -289,7 +286,9 @@ class ModelAssisted(AssistedEffect):
 
     def _shares_fit(self, experiment: Experiment) -> bool:
         linear = is_linear(self.model) and self.cross_fit in ("auto", False)
-        return (linear or not experiment.in_memory) and _in_one_fit(self.variance, experiment)
+        return (linear or not experiment.in_memory) and _in_one_fit(
+            self.variance, self.missing, experiment
+        )
 
     def _batch(self, experiment: Experiment) -> Batch | None:
         assert self._fits[0].predictor is not None

@@ -11,10 +11,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from skrand.average.comparison import ArmMeans, compare_arms
 from skrand.average.estimation import Inference
-from skrand.data.columns import is_dask, listing
+from skrand.data.columns import is_lazy, listing
 from skrand.data.experiment import Experiment
-from skrand.data.reading import check_columns_taken, read_experiment
+from skrand.data.reading import check_columns_taken, check_given, read_experiment
+from skrand.data.scanning import scan_experiment
 from skrand.design.covariance import Covariance
+from skrand.design.variance import LEVERAGE_POWER
 from skrand.exceptions import Finding
 from skrand.inference.effects import Effects, Setting
 from skrand.inference.estimator import Analysis, EffectEstimator
@@ -23,6 +25,7 @@ from skrand.inference.joining import design_covariance, join
 from skrand.inference.options import check_choice
 from skrand.inference.scales import FunctionScale, Scale, ScaleOption
 from skrand.inference.table import Row, Table, from_rows
+from skrand.models.adapters import holds_pipeline, is_native
 from skrand.models.adjustment import Predictor
 from skrand.numerics import Array, Matrix
 
@@ -103,13 +106,36 @@ class AverageEffect(EffectEstimator):
     def _read(self, X: Any, given: dict[str, Any], arms: list[Any] | None = None) -> Experiment:
         check_columns_taken(given, self._roles, type(self).__name__)
         check_choice("missing", missing := getattr(self, "missing", "raise"), _MISSING)
-        if self._streams and any(map(is_dask, (X, *given.values()))):
-            from skrand.data.distributed import DistributedExperiment  # needs Dask
-
-            X = X if self._uses_covariates else None
-            parts = (given.get(role) for role in ("y", "z", "strata", "clusters"))
-            return DistributedExperiment.from_dask(X, *parts, self.control)  # type: ignore[call-arg]
+        if arms is None and self._streams and any(map(is_lazy, (X, *given.values()))):
+            check_given(given.get("y"), given.get("z"))
+            if feature := self._not_streamed(given["y"]):
+                raise ValueError(
+                    f"{feature} is not supported on Dask or on a lazy table. Leave it out, or "
+                    "bring the rows into memory."
+                )
+            return scan_experiment(X, given, self.control, self._uses_covariates)
         return read_experiment(X, given, self.control, arms, True, missing != "raise")
+
+    def _not_streamed(self, y: Any) -> str:
+        """Name an option that needs the rows in memory, before any of them is read."""
+        model, folds = getattr(self, "model", None), getattr(self, "cross_fit", False)
+        flexible = model is not None and not is_native(model)
+        several = (
+            len(y) > 1
+            if isinstance(y, list | tuple)
+            else getattr(y, "ndim", 1) > 1 and y.shape[1] > 1
+        )
+        refused = {
+            f'variance="{self.variance}"': self.variance in ("jackknife", "sharp")
+            or (self.variance in LEVERAGE_POWER and (flexible or folds not in ("auto", False))),
+            "missing=": getattr(self, "missing", "raise") != "raise",
+            "A Pipeline as the model": flexible and holds_pipeline(model),
+            "Any model but GLM or NonlinearLeastSquares, without cross-fitting,": flexible
+            and folds is False,
+            f"{type(self).__name__} with several outcomes": several
+            and not hasattr(self, "missing"),
+        }
+        return next((feature for feature, found in refused.items() if found), "")
 
     def _analyse(self, experiment: Experiment) -> Analysis:
         if len(experiment.outcome_names) == 1:

@@ -1,12 +1,14 @@
 """Assisted arm means of one or more outcomes, with their joint covariance."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skrand.average.comparison import ArmMeans, Observed
 from skrand.average.means import Averages, assisted_influence, averages, linear_averages
+from skrand.average.precision import plain_influence, unadjusted_covariance
 from skrand.average.variances import choose_variance, sharpened
 from skrand.data.experiment import Experiment
 from skrand.design.covariance import Covariance
@@ -60,6 +62,21 @@ class Means:
                 )
         return findings
 
+    def unadjusted(self, population: str) -> tuple[Array, Array]:
+        """Return the arms' own means of each outcome, and their covariance."""
+        means, design = np.array([each.observed for each in self.found]), self.experiment.design
+        if self.covariance.unadjusted is not None:
+            return means, self.covariance.unadjusted
+        if (
+            self.adjustments.parts[0].experiment.design is design
+            and design.complete
+            and not design.weighted
+        ):
+            return means, np.diag(
+                np.ravel([each.observed_sd**2 / (design.sizes - 1) for each in self.found])
+            )
+        return unadjusted_covariance(self.experiment, population)
+
     def by_row(self, gradient: Array) -> Array:
         """Return each row's influence on some functions of the estimates."""
 
@@ -73,8 +90,13 @@ class Means:
         return result
 
 
-def assisted_means(experiment: Experiment, adjustments: Adjustments, how: Inference) -> Means:
-    """Add each arm's mean residual to its model's mean prediction."""
+def assisted_means(
+    experiment: Experiment, adjustments: Adjustments, how: Inference, paired: bool = False
+) -> Means:
+    """Add each arm's mean residual to its model's mean prediction.
+
+    If the outcomes are ``paired``, one effect will join them.
+    """
     parts, first = adjustments.parts, adjustments.parts[0]
     method = choose_variance(how.variance, how.population, experiment, first, assisted=True)
     counted, careful = method in LEVERAGE_POWER, how.variance == "auto"
@@ -88,7 +110,7 @@ def assisted_means(experiment: Experiment, adjustments: Adjustments, how: Infere
     )
 
     def of_block(block: Block) -> list[Influence]:
-        blocks = adjustments.split(block)
+        blocks = [block] if len(functions) == 1 else map(block.of_outcome, range(len(functions)))
         return [with_overfit(function(own), overfit) for function, own in zip(functions, blocks)]
 
     influence = adjustments.rows.map(of_block)
@@ -99,7 +121,18 @@ def assisted_means(experiment: Experiment, adjustments: Adjustments, how: Infere
             "neyman" if method == "sharp" else method,
             np.arange(values.size).reshape(values.shape),
         )
-        spread = covariance(first.experiment.design, influence, base, how.population, means)
+        design, rows, n_plain = first.experiment.design, influence, 0
+        if (
+            first.predictor
+            and design is experiment.design
+            and (paired or design.weighted or not design.complete)
+        ):
+            plain, n_plain = (
+                partial(plain_influence, design, np.array([x.observed for x in found])),
+                values.size,
+            )
+            rows = adjustments.rows.map(lambda block: [*of_block(block), plain(block)])
+        spread = covariance(design, rows, base, how.population, means, n_plain)
     if method == "sharp":
         spread = sharpened(spread, influence)
     return Means(experiment, adjustments, found, values, spread, influence, method, careful)

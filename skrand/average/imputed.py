@@ -11,7 +11,7 @@ from skrand.average.base import OutcomeFit, effect_shape
 from skrand.average.comparison import compare_arms
 from skrand.average.estimation import Means
 from skrand.average.means import Averages, assisted_influence, averages
-from skrand.average.precision import share_removed, unadjusted_covariance
+from skrand.average.precision import share_removed
 from skrand.average.predictions import PredictingEffect
 from skrand.average.sandwich import conditional_effects, sandwich_influence, stacked
 from skrand.average.variances import choose_variance
@@ -72,11 +72,6 @@ class PredictedEffect(PredictingEffect):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def _analyse(self, experiment: Experiment) -> Analysis:
-        if len(experiment.outcome_names) > 1:
-            experiment.check_in_memory(f"{type(self).__name__} with several outcomes")
-        return super()._analyse(experiment)
-
     def _analyse_outcome(self, experiment: Experiment) -> Analysis:
         scale, design = read_scale(self.scale), experiment.design
         unit_scale = scale if self._by_unit and scale != DIFFERENCE else None
@@ -95,7 +90,7 @@ class PredictedEffect(PredictingEffect):
         setting = self._titled(experiment, self._name, scale, estimand, means.method, findings)
         effects = compare_arms(own, scale, setting)
 
-        plain, spread = unadjusted_covariance(experiment, [found], self.population, design, False)
+        plain, spread = means.unadjusted(self.population)
         removed = share_removed(effects.error, scale.of_means(plain[0])[1], spread)
         attributes = OutcomeFit(own, scale, predictor, removed).attributes(
             experiment.outcome_names[0]

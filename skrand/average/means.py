@@ -15,7 +15,7 @@ from skrand.models.equations import IndexEquations
 from skrand.models.outcomes import OutcomeModels, check_predictions
 from skrand.numerics import Array
 from skrand.numerics.rows import Block
-from skrand.numerics.sums import Moments, Span, add
+from skrand.numerics.sums import Moments, Span, add, scaled
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ def linear_averages(adjustment: Adjustment, gradients: bool) -> Averages | None:
         table[:4],
         np.sqrt(np.abs(table[4:])),
     )
-    if len(survey.origin):
+    if len(survey.origin) and survey.rows.in_memory:
         slopes = np.array(
             [
                 fit.coef[..., 1:]
@@ -178,7 +178,8 @@ def assisted_influence(
     sizes, n_units, arms = design.totals, design.n_units, range(design.n_arms)
     if found.gradient:
         assert isinstance(outcomes, OutcomeModels)
-        stand_ins = corrected_sds(outcomes, found, design)
+        stand_ins, alone = corrected_sds(outcomes, found, design), not (sampled or outcomes.pooled)
+        centred = np.count_nonzero(found.residual)
         roots = [outcomes.equations[outcomes.owner(arm)].root for arm in arms]
         gaps = [(found.gradient[arm] - found.own_gradient[arm]) @ roots[arm] for arm in arms]
 
@@ -195,8 +196,10 @@ def assisted_influence(
         local = outcomes.linearize(block, arm)
         hat = local.hat(roots[arm], block)
         for k in arms if outcomes.pooled else (arm,):
-            loadings[k] += gaps[k].dot(hat.response) * hat.score
-        residuals = block.y - local.mean - found.residual[..., arm, None]
-        return Influence(block, loadings, residuals, rest, hat, stand_ins[..., arm, None])
+            loadings[k] += scaled(gaps[k].dot(hat.response), hat.score)
+        residuals = block.y - local.mean
+        if centred:
+            residuals -= found.residual[..., arm, None]
+        return Influence(block, loadings, residuals, rest, hat, stand_ins[..., arm, None], alone)
 
     return influence

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skrand.average.means import Averages, assisted_influence, averages, mean_loadings
+from skrand.average.means import assisted_influence, averages, mean_loadings
 from skrand.data.experiment import Experiment
 from skrand.design.design import Design
 from skrand.design.influence import Influence
@@ -10,27 +10,22 @@ from skrand.design.variance import covariance
 from skrand.models.adjustment import Adjustment
 from skrand.models.outcomes import Predictions
 from skrand.numerics import Array
+from skrand.numerics.rows import Block
 
 
-def unadjusted_covariance(
-    experiment: Experiment, found: list[Averages], population: str, fitted_on: Design, paired: bool
-) -> tuple[Array, Array]:
-    """Return the arms' own means of each outcome, and their covariance.
-
-    ``found`` comes from the design ``fitted_on``. Unless the outcomes are ``paired``, only each
-    one's own block is needed.
-    """
-    design, sizes = experiment.design, experiment.design.totals
-    means = np.array([each.observed for each in found])
-    if fitted_on is design and design.complete and not (design.weighted or paired):
-        return means, np.diag(np.ravel([each.observed_sd**2 / (sizes - 1) for each in found]))
-    rows = experiment.rows()
-    if fitted_on is not design:
-        sums = rows.sums(lambda block: block.weighted(block.y).sum(axis=-1))
-        means = np.array([sums[arm] for arm in range(design.n_arms)]).T.reshape(means.shape) / sizes
-    influence = rows.map(
-        lambda b: [Influence(b, mean_loadings(b, sizes), b.y - means[:, b.arm, None])]
+def plain_influence(design: Design, means: Array, block: Block) -> Influence:
+    """Return the influence on the arms' own (outcomes, arms) means."""
+    return Influence(
+        block, mean_loadings(block, design.totals), block.y - means[:, block.arm, None]
     )
+
+
+def unadjusted_covariance(experiment: Experiment, population: str) -> tuple[Array, Array]:
+    """Return the arms' own means of each outcome, and their covariance, in passes of their own."""
+    design, rows = experiment.design, experiment.rows()
+    sums = rows.sums(lambda block: block.weighted(np.atleast_2d(block.y)).sum(axis=1))
+    means = np.array([sums[arm] for arm in range(design.n_arms)]).T / design.totals
+    influence = rows.map(lambda block: [plain_influence(design, means, block)])
     return means, covariance(design, influence, "neyman", population).matrix
 
 

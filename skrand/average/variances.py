@@ -32,13 +32,11 @@ def choose_variance(
         auto = "hc2" if means_only and not adjustment.selected else "hc3"
 
     method = auto if variance == "auto" else variance
-    if method in ("jackknife", "sharp"):
-        experiment.check_in_memory(f'variance="{method}"')
-        if len(experiment.outcome_names) > 1:
-            raise ValueError(
-                f'variance="{method}" is not supported for an effect that joins two columns. Use '
-                'variance="auto", with cross_fit="auto".'
-            )
+    if method in ("jackknife", "sharp") and len(experiment.outcome_names) > 1:
+        raise ValueError(
+            f'variance="{method}" is not supported for an effect that joins two columns. Use '
+            'variance="auto", with cross_fit="auto".'
+        )
     if method == "published":
         check_published(design)
         # The paper's variance for the assisted estimator is Neyman's.

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import reduce
 from typing import Any, Self
 
+import numpy as np
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline, make_pipeline
@@ -229,7 +230,7 @@ def _fit_steps(pipeline: Pipeline, experiment: Experiment) -> Experiment:
             with config_context(enable_metadata_routing=True):
                 asked = _asked_for(single, "fit_transform", given)
             with config_context(enable_metadata_routing=bool(asked)):
-                X = single.fit_transform(X, experiment.y.T, **asked)
+                X = single.fit_transform(X, np.transpose(experiment.y), **asked)
             level.steps = [*level.steps[:j], *single.steps, *level.steps[j + 1 :]]
     X = as_table(X)
     check_lengths({"the transformed X": X.shape[0], "y": design.n_units})

@@ -16,7 +16,7 @@ _SWAPPED = "Were y and z swapped? The order is fit(X, y, z): outcome, then treat
 
 def code_arms(z: Column, control: Any, known: list[Any] | None = None) -> tuple[list[Any], Array]:
     """Return the arms' labels and each unit's code. ``known`` holds a fitted estimator's arms."""
-    labels, codes = _distinct(z)
+    labels, codes = distinct_arms(z)
     arms = order_arms(labels, control) if known is None else known
     if labels == arms:
         return arms, codes
@@ -28,12 +28,15 @@ def code_arms(z: Column, control: Any, known: list[Any] | None = None) -> tuple[
     return arms, np.array([arms.index(label) for label in labels], dtype=np.int8)[codes]
 
 
-def _distinct(z: Column) -> tuple[list[Any], Array]:
-    if z.kind == "number" and len(z.values):
+def distinct_arms(z: Column) -> tuple[list[Any], Array]:
+    if z.kind == "number" and z.values.dtype != object and len(z.values):
         # Two numeric arms are the common case, and need no sort.
         low, high = z.values.min(), z.values.max()
-        upper = z.values == high
-        if low < high and np.count_nonzero(upper | (z.values == low)) == len(upper):
+        upper, neighbours = (
+            z.values == high,
+            z.values.dtype.kind != "f" and int(high) - int(low) == 1,
+        )
+        if neighbours or (low < high and (upper | (z.values == low)).all()):
             return [low.item(), high.item()], upper.view(np.int8)
     return (list(z.labels), z.values) if z.labels else z.factorize()
 

@@ -98,18 +98,17 @@ def imbalance_findings(names: Sequence[str]) -> Iterator[Finding]:
 
 
 def cluster_size_findings(design: Design, arms: Sequence[object]) -> Iterator[Finding]:
-    if design.cluster is None:
-        return
+    if design.cluster is not None:
+        yield from unequal_sizes(design, np.bincount(design.cluster), arms)
+
+
+def unequal_sizes(design: Design, sizes: Array, arms: Sequence[object]) -> Iterator[Finding]:
     # Logs keep one huge cluster from hiding a difference among the rest.
-    sizes = np.log(np.bincount(design.cluster))[None]
-    if beyond_chance(imbalance(design, within_strata(design, sizes)), 1)[0]:
-        yield unequal_clusters(design, arms)
-
-
-def unequal_clusters(design: Design, arms: Sequence[object]) -> Finding:
-    means = design.sizes / design.draws.sum(axis=0)
+    if not beyond_chance(imbalance(design, within_strata(design, np.log(sizes)[None])), 1)[0]:
+        return
+    means = np.bincount(design.draw_arm, sizes) / design.draws.sum(axis=0)
     found = ", ".join(f"{mean:.3g} in arm {arm!r}" for arm, mean in zip(arms, means))
-    return Finding(
+    yield Finding(
         f"The groups in clusters= differ in size between the arms far beyond chance (mean rows: "
         f"{found}). If the rows are events that the treatment can create, such as orders, an "
         "average over rows is no treatment effect, and adjustment biases it. Total the events to "

@@ -1,6 +1,7 @@
 """Read one column of any container as numbers or as labels."""
 
 import datetime
+import math
 import numbers
 import re
 import sys
@@ -63,6 +64,18 @@ def listing(labels: Iterable[Any], most: int = 6) -> str:
 
 def is_dask(data: Any) -> bool:
     return hasattr(data, "__dask_graph__") and data.__dask_graph__() is not None
+
+
+def is_lazy(data: Any) -> bool:
+    """Tell whether data are a Dask collection, or a table that is read in batches."""
+    if type(data) is np.ndarray or data is None:
+        return False
+    package = type(data).__module__.partition(".")[0].lstrip("_")
+    if package in ("polars", "duckdb", "pyarrow"):
+        return type(data).__name__ in ("LazyFrame", "DuckDBPyRelation") or hasattr(
+            type(data), "scanner"
+        )
+    return is_dask(data)
 
 
 def read_labels(data: Any, name: str) -> Column:
@@ -135,12 +148,20 @@ def _any(mask: Array) -> Array | None:
     return mask if np.count_nonzero(mask) else None
 
 
+def surely_finite(values: Array) -> bool:
+    """Tell quickly that floats are all finite, without an array of flags. False is unsure."""
+    # Not a dot product: BLAS's threads would go on spinning, on the cores that a fit needs next.
+    return math.isfinite(np.einsum("i->", values))
+
+
 def _from_array(values: Array, name: str, exact: bool) -> Column:
     kind = values.dtype.kind
     if kind in "biu":
         return Column(name, "number", values, None)
     if kind == "f":
-        return Column(name, "number", values, _any(np.isnan(values)))
+        return Column(
+            name, "number", values, None if surely_finite(values) else _any(np.isnan(values))
+        )
     if kind in "Mm":
         if exact:
             first, codes = first_appearances(values.view(np.int64))
@@ -257,7 +278,8 @@ def read_outcome(data: Any, name: str = "y", allow_missing: bool = False) -> Arr
             "and 0 for none), and check that the order is fit(X, y, z)."
         )
     values = column.floats()
-    check_finite(values, name)
+    if column.values.dtype.kind not in "biu":
+        check_finite(values, name)
     if column.values.dtype.kind in "iuO" and len(values):
         largest = np.abs(values).max()
         if largest >= _EXACT and np.spacing(largest) > 1e-6 * np.ptp(values):
@@ -283,6 +305,8 @@ def odd_values(labels: Iterable[Any], content: str) -> list[Any]:
 
 
 def check_finite(values: Array, name: str) -> None:
+    if surely_finite(values):
+        return
     infinite = np.isinf(values)
     if np.count_nonzero(infinite):
         raise ValueError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,20 +14,13 @@ from skrand.data.columns import (
     Column,
     as_array,
     check_finite,
-    check_spelling,
-    is_dask,
-    listing,
-    odd_values,
+    is_lazy,
     read_column,
+    surely_finite,
 )
+from skrand.data.profiles import MAX_COLUMNS, Profile
 from skrand.numerics import Array, Matrix
-
-MAX_COLUMNS = 5_000
-_NUMBER = re.compile(r"[\s$€£¥(<>+\-\u2212]*[.,]?\d[\d.,'\s]*(e[+-]?\d+)?[\s%$€£)]*", re.I)
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DATE = re.compile(
-    rf"\s*(\d+([-/.])\d\d?\2|\d\d?[- ]{_MONTH}[- ]|{_MONTH} \d\d?,? )\d{{1,4}}([T\s].*)?", re.I
-)
+from skrand.numerics.tables import MANY_ROWS, Columns
 
 
 def as_table(X: Any) -> Matrix:
@@ -35,14 +28,12 @@ def as_table(X: Any) -> Matrix:
     if type(X) is not np.ndarray and not sparse.issparse(X):
         if X is None:
             raise ValueError("X is None. Pass covariates, or use DifferenceInMeans.")
-        if is_dask(X):
-            raise TypeError(
-                "This method does not take Dask collections. Call X.compute() if the rows fit "
-                "in memory, or apply it to each partition."
-            )
         table = nw.from_native(X, allow_series=True, pass_through=True)
-        if isinstance(table, nw.LazyFrame):
-            raise TypeError("X is a lazy frame. Collect it first.")
+        if is_lazy(X) or isinstance(table, nw.LazyFrame):
+            raise TypeError(
+                "This method needs the rows in memory, but X is lazy. Collect or compute it if it "
+                "fits, or apply the method to each batch."
+            )
         if isinstance(table, nw.DataFrame | nw.Series):
             return X
         X = as_array(X)
@@ -65,10 +56,7 @@ def _clean_matrix(X: Matrix) -> Array | None:
     if not (isinstance(X, np.ndarray) and X.dtype.kind in "biuf"):
         return None
     matrix = X.astype(float, copy=False)
-    flat = matrix.ravel(order="K")
-    # One product finds any NaN or infinity without an array of flags.
-    with np.errstate(all="ignore"):
-        return matrix if np.isfinite(flat @ flat) else None
+    return matrix if surely_finite(matrix.ravel(order="K")) else None
 
 
 def as_dense(X: Matrix) -> Matrix:
@@ -90,31 +78,6 @@ def _check_width(width: int, cause: str) -> None:
             f"X would have {width:,} encoded columns{cause}, and the limit is {MAX_COLUMNS:,}. "
             "Use fewer, or give a Pipeline as the model: it receives X as it is."
         )
-
-
-def _too_many_labels(column: Column) -> bool:
-    return len(column.labels) > max(len(column.values) / 2, 4)
-
-
-def _check_labels(column: Column) -> None:
-    name, labels = f"Column {column.name!r}", column.labels
-    counts = np.bincount(column.values[column.values >= 0])
-    if column.kind == "text":
-        for pattern, content in ((_DATE, "dates"), (_NUMBER, "numbers")):
-            matches = [bool(pattern.fullmatch(str(label))) for label in labels]
-            if 2 * counts[matches].sum() > counts.sum() or 2 * sum(matches) > len(labels):
-                raise ValueError(
-                    f"{name} holds {content} stored as text "
-                    f"({listing(odd_values(labels, content), 3)}). Convert it to {content}, or to "
-                    "a categorical type if these are codes."
-                )
-    if _too_many_labels(column):
-        raise ValueError(
-            f"{name} has {len(labels):,} distinct labels in {len(column.values):,} rows, so it "
-            "looks like an identifier. Leave it out of X."
-        )
-    if column.kind == "text" and len(labels) <= MAX_COLUMNS:
-        check_spelling(labels, name)
 
 
 @dataclass
@@ -164,45 +127,50 @@ class Encoder:
     recipes: list[_Recipe] | None = None  # None for a complete numeric array
 
     @classmethod
-    def fit(cls, X: Matrix, drop_first: bool = False) -> tuple[Encoder, Array]:
-        """Learn the encoding, and return it with the matrix.
+    def fit(
+        cls, X: Matrix, drop_first: bool = False, lazily: bool = False
+    ) -> tuple[Encoder, Matrix]:
+        """Learn the encoding, and return it with the matrix, which may be lazy if allowed.
 
         Without ``drop_first`` every level has an indicator, so no result depends on their order.
         """
         X = as_dense(X)
         if (matrix := _clean_matrix(X)) is not None:
             return cls([f"x{j}" for j in range(X.shape[1])]), matrix
-        columns, encoder = read_columns(X), cls([])
-        recipes = [encoder._learn(j, column, drop_first) for j, column in enumerate(columns)]
+        columns = read_columns(X)
+        profiles = [Profile.of(column) for column in columns]
+        for j, profile in enumerate(profiles):
+            if profile.has_too_many_labels:  # they may be months
+                profiles[j] = Profile.of(columns[j].as_dates("-01"))
+        encoder = cls.of(profiles, drop_first)
+        return encoder, encoder.build(columns, X.shape[0], lazily and X.shape[0] >= MANY_ROWS)
+
+    @classmethod
+    def of(cls, profiles: Sequence[Profile], drop_first: bool = False) -> Encoder:
+        encoder = cls([])
+        recipes = [encoder._learn(j, profile, drop_first) for j, profile in enumerate(profiles)]
         encoder.recipes = [recipe for recipe in recipes if recipe is not None]
         if encoder.recipes:
             widest = max(encoder.recipes, key=lambda recipe: recipe.width)
-            cause = f" ({widest.width:,} from column {columns[widest.position].name!r})"
+            cause = f" ({widest.width:,} from column {profiles[widest.position].name!r})"
             _check_width(len(encoder.names), cause)
-        return encoder, encoder._build(columns, X.shape[0])
+        return encoder
 
-    def _learn(self, position: int, column: Column, drop_first: bool) -> _Recipe | None:
-        if _too_many_labels(column):
-            column = column.as_dates("-01")  # months
-        name, n = column.name, len(column.values)
-        n_missing = 0 if column.missing is None else int(column.missing.sum())
-        if n_missing == n:
+    def _learn(self, position: int, profile: Profile, drop_first: bool) -> _Recipe | None:
+        name, n_missing, present = profile.name, profile.n_missing, profile.size - profile.n_missing
+        if profile.empty:
             self.notes.append(f"Column {name!r} is empty and was left out.")
             return None
-        present = column.values if column.missing is None else column.values[~column.missing]
-        if column.labels:
-            _check_labels(column)
-            order = sorted(range(len(column.labels)), key=lambda j: str(column.labels[j]))
-            skipped = int(drop_first or len(order) <= 2)
-            shares = np.bincount(present)[order[skipped:]] / len(present)
-            labels = [column.labels[j] for j in order]
+        if profile.counts:
+            profile.check_labels()
+            labels = sorted(profile.counts, key=str)
+            skipped = int(drop_first or len(labels) <= 2)
+            shares = np.array([profile.counts[label] for label in labels[skipped:]]) / present
             recipe = _Recipe(position, labels, skipped, shares, n_missing > 0)
             self.notes.append(f"Column {name!r} became indicators of its {len(labels)} levels.")
         else:
-            check_finite(column.floats(), f"Column {name!r}")
-            mean = np.array([present.mean(dtype=float)])
-            recipe = _Recipe(position, None, 0, mean, n_missing > 0)
-            if column.kind == "date":
+            recipe = _Recipe(position, None, 0, np.array([profile.total / present]), n_missing > 0)
+            if profile.kind == "date":
                 self.notes.append(f"Column {name!r} holds dates, which became numbers of days.")
         if n_missing:
             self.notes.append(
@@ -212,18 +180,26 @@ class Encoder:
         self.names += recipe.names(name)
         return recipe
 
-    def _build(self, columns: list[Column], n: int) -> Array:
-        matrix, start = np.zeros((n, len(self.names)), order="F"), 0
+    def build(self, columns: Sequence[Column], n: int, lazily: bool = False) -> Matrix:
+        """Encode columns. A lazy matrix copies only those that need a change."""
+        matrix = None if lazily and self.names else np.zeros((n, len(self.names)), order="F")
+        parts = list[Array]()
         for recipe in self.recipes or []:
-            recipe.fill(columns[recipe.position], matrix[:, start : start + recipe.width])
-            start += recipe.width
-        return matrix
+            column, own = columns[recipe.position], slice(len(parts), len(parts) + recipe.width)
+            plain = recipe.labels is None and not (recipe.flags_missing or column.labels)
+            if matrix is None and plain and column.missing is None:
+                parts.append(column.values)
+                continue
+            out = np.zeros((n, recipe.width), order="F") if matrix is None else matrix[:, own]
+            recipe.fill(column, out)
+            parts += list(out.T)
+        return Columns(parts) if matrix is None else matrix
 
     def transform(self, X: Matrix) -> Array:
         """Encode new rows. An unseen level counts as the mean of the levels that were seen."""
         X = as_dense(X)
         return (
-            numeric_matrix(X) if self.recipes is None else self._build(read_columns(X), X.shape[0])
+            numeric_matrix(X) if self.recipes is None else self.build(read_columns(X), X.shape[0])
         )
 
 
@@ -247,4 +223,4 @@ def numeric_matrix(X: Matrix) -> Array:
 def column_names(X: Matrix) -> list[str]:
     if hasattr(X, "columns"):
         return [str(name) for name in X.columns]
-    return [f"x{j}" for j in range(X.shape[1] if X.ndim == 2 else 1)]
+    return [f"x{j}" for j in range(X.shape[1] if len(X.shape) == 2 else 1)]

@@ -20,7 +20,8 @@ from skrand.design.design import Design
 from skrand.design.influence import Overfit
 from skrand.exceptions import Finding
 from skrand.numerics import Array, Matrix
-from skrand.numerics.rows import Block, LocalRows, Rows, Sample, origin_of, take
+from skrand.numerics.rows import Block, LocalRows, Rows, Sample, origin_of
+from skrand.numerics.tables import take
 
 
 @dataclass(frozen=True)
@@ -64,8 +65,8 @@ class Experiment:
         """Return the experiment with one outcome, which each row computes from its own."""
         return replace(self, outcome_names=self.outcome_names[:1]).derived(function(self.y))
 
-    def encoded(self) -> tuple[Encoder, Matrix]:
-        return Encoder.fit(as_table(self.X))
+    def encoded(self, lazily: bool = False) -> tuple[Encoder, Matrix]:
+        return Encoder.fit(as_table(self.X), lazily=lazily)
 
     def paired(self, role: str) -> Experiment:
         """Return the experiment with one of its columns as a second outcome."""
@@ -106,7 +107,7 @@ class Experiment:
 
     def mapped(self, X: Matrix, function: Callable[[Array], Array]) -> Matrix:
         """Return the covariates after a function that treats each row on its own."""
-        return function(X)
+        return function(np.asarray(X))
 
     def labels(self) -> Array:
         return label_array(self.arms)
@@ -114,13 +115,6 @@ class Experiment:
     def origin(self, X: Array) -> Array:
         """Return a typical row of the covariates."""
         return origin_of(X)
-
-    def check_in_memory(self, feature: str) -> None:
-        if not self.in_memory:
-            raise ValueError(
-                f"{feature} is not supported on Dask. Leave it out, or call compute() on the "
-                "inputs if they fit in memory."
-            )
 
     def screen(self, X: Array, names: list[str], suspects: Array | None = None) -> list[Finding]:
         """Refuse leaks, and report imbalance, which only the ``suspects`` can have."""

@@ -53,17 +53,35 @@ def by_name(X: Any, given: dict[str, Any]) -> tuple[Any, dict[str, Any], tuple[s
                     f"that holds it, or give {role} one value for each row."
                 )
         return X, given, ()
-    named = {role: names_in(role, x, frame.columns, len(frame)) for role, x in given.items()}
-    found = dict(given)
+    named = named_columns(given, frame.columns, len(frame))
+    return without(X, taken_out(named)), given | looked_up(frame, named), taken_out(named)
+
+
+def named_columns(
+    given: dict[str, Any], columns: Sequence[object], n_rows: int | None
+) -> dict[str, list[str]]:
+    """Return the checked names that each argument gives, for those that give any."""
+    named = {
+        role: names for role, x in given.items() if (names := names_in(role, x, columns, n_rows))
+    }
     for role, names in named.items():
-        check_names(role, names, frame.columns)
-        if names:
-            columns = NamedColumns((name, frame[name].to_native()) for name in names)
-            found[role] = columns if len(names) > 1 else columns[0][1]
+        check_names(role, names, columns)
     check_roles(named)
-    # What defines the subgroups may be a covariate as well.
-    taken = tuple(dict.fromkeys(x for role, names in named.items() if role != "by" for x in names))
-    return without(X, taken), found, taken
+    return named
+
+
+def taken_out(named: dict[str, list[str]]) -> tuple[str, ...]:
+    """Return the columns that are no covariates. What defines the subgroups may still be one."""
+    return tuple(dict.fromkeys(x for role, names in named.items() if role != "by" for x in names))
+
+
+def looked_up(frame: nw.DataFrame[Any], named: dict[str, list[str]]) -> dict[str, Any]:
+    return {
+        role: NamedColumns((x, frame[x].to_native()) for x in names)
+        if role in _SEVERAL
+        else frame[names[0]].to_native()
+        for role, names in named.items()
+    }
 
 
 def without(X: Matrix, names: Sequence[str]) -> Matrix:

@@ -7,7 +7,7 @@ import numpy as np
 
 from skrand.data.arms import check_arm_sizes, code_arms
 from skrand.data.checks import cluster_size_findings
-from skrand.data.columns import is_dask, listing, read_labels
+from skrand.data.columns import is_lazy, listing, read_labels
 from skrand.data.covariates import as_table
 from skrand.data.experiment import Experiment
 from skrand.data.naming import NamedColumns, by_name
@@ -69,10 +69,11 @@ def read_experiment(
 
 
 def refuse_streams(X: Any, given: dict[str, Any], feature: str) -> None:
-    if any(map(is_dask, (X, *given.values()))):
+    if any(map(is_lazy, (X, *given.values()))):
         raise TypeError(
-            f"{feature} needs the rows in memory. Dask collections are taken only by some "
-            "estimators of average effects; call compute() on them if they fit."
+            f"{feature} needs the rows in memory. Lazy tables and Dask collections are taken only "
+            "by check_assignment and by the fit of most estimators of average effects. Collect or "
+            "compute them if they fit."
         )
 
 
@@ -164,7 +165,7 @@ def check_clusters(design: Design, labels: list[Any]) -> None:
 
 def refuse_mixed(name: str, mixed: list[Any], n_clusters: int) -> NoReturn:
     way_out = "Give each cluster one stratum, and a label of its own."
-    if name == "treatment":
+    if name.startswith("treatment"):
         way_out = (
             "A unit that was in both arms belongs to neither. Count such units with "
             "table.groupby(unit)[arm].nunique().gt(1).sum(), and find out how it happened. If "

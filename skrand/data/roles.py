@@ -1,7 +1,7 @@
 """Read each argument of ``fit`` according to its role."""
 
 from collections import Counter
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from skrand.data.columns import check_spelling, listing, read_labels, read_outco
 from skrand.data.naming import split_columns
 from skrand.numerics import Array
 from skrand.numerics.codes import first_appearances
+from skrand.numerics.tables import MANY_ROWS, Stack
 
 HOMES = {"denominator": "RatioOfMeans", "received": "ComplierEffect", "event": "SurvivalEffect"}
 
@@ -32,7 +33,7 @@ def read_outcomes(y: Any, allow_missing: bool) -> tuple[Array, tuple[str, ...]]:
         seen[name] += 1
         names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
     rows = [read_outcome(data, f"y's column {name!r}", allow_missing) for name, data in columns]
-    return np.array(rows), tuple(names)
+    return cast(Array, Stack(rows)) if len(rows[0]) >= MANY_ROWS else np.array(rows), tuple(names)
 
 
 def read_groups(data: Any, role: str) -> tuple[list[Any], Array]:
@@ -42,7 +43,7 @@ def read_groups(data: Any, role: str) -> tuple[list[Any], Array]:
     """
     columns = split_columns(data, role) if role != "clusters" else []
     found = []
-    for name, values in columns if len(columns) > 1 else [("", data)]:
+    for name, values in columns if len(columns) > 1 else [("", columns[0][1] if columns else data)]:
         column = read_labels(values, f"{role}'s column {name!r}" if name else role)
         found.append(column.factorize())
         if column.kind == "text":

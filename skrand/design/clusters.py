@@ -11,7 +11,7 @@ import numpy as np
 from skrand.design.influence import SATURATED, Fitting, Influence, Totals
 from skrand.numerics import Array
 from skrand.numerics.rows import Block, Rows
-from skrand.numerics.sums import Keyed
+from skrand.numerics.sums import Keyed, add, scaled
 
 
 def cluster_starts(cluster: Array) -> Array:
@@ -39,27 +39,33 @@ def cluster_totals(part: Influence, power: int, own: int) -> Totals:
         # Scaled so that the hat matrix is symmetric.
         slope = np.maximum(hat.slope, 1e-100)
         root = np.sqrt(hat.score / slope)
-        basis = hat.basis * (root * slope)
+        basis = scaled(hat.basis, root * slope)
         columns = np.vstack([part.loadings[own] / root, residuals * root])
-        adjusted, n_saturated = np.empty_like(columns), 0
-        for rows in _batches(starts, sizes):
-            values, saturated = _adjust(basis.T[rows], columns.T[rows], power)
-            adjusted.T[rows], n_saturated = values, n_saturated + saturated
+        adjusted = np.empty_like(columns)
+        for rows, size in _batches(starts, sizes):
+            Q, given = (x.T[rows].reshape(-1, size, len(x)) for x in (basis, columns))
+            values, n_saturated = _adjust(Q, given, power)
+            adjusted.T[rows], w = values.reshape(-1, len(columns)), values[..., 0]
+            projected, squares = (w[:, None] @ Q)[:, 0], np.einsum("gi,gi->g", w, w)
+            overlaps = np.einsum("gq,gq->g", projected, projected)
+            moments = (squares - overlaps).sum(), squares.dot(squares - 2 * overlaps)
+            fit = add(fit, Fitting(0.0, n_saturated, *moments, projected.T.dot(projected)))
         residuals = (adjusted[1:] / root).reshape(np.shape(residuals))
-        projected = np.add.reduceat(basis * adjusted[0], starts, axis=1)
-        squares, overlaps = np.add.reduceat(adjusted[0] ** 2, starts), (projected**2).sum(axis=0)
-        moments = (squares - overlaps).sum(), squares.dot(squares - 2 * overlaps)
-        fit = Fitting(np.vdot(basis, basis), n_saturated, *moments, projected.dot(projected.T))
+        fit = fit._replace(leverage=float(np.vdot(basis, basis)))
     values = np.add.reduceat(part.values(residuals), starts, axis=1)
     weights = sizes if block.weight is None else np.add.reduceat(block.weight, starts)
     stratum = None if block.stratum is None else block.stratum[starts]
     return Totals(block.arm, stratum, values, weights, fit)
 
 
-def _batches(starts: Array, sizes: Array) -> Iterator[Array]:
-    """Yield the (clusters, size) positions of the units of all clusters of one size."""
-    for size in np.unique(sizes):
-        yield starts[sizes == size, None] + np.arange(size)
+def _batches(starts: Array, sizes: Array) -> Iterator[tuple[Array | slice, int]]:
+    """Yield the positions of the units of all clusters of one size, and that size."""
+    for size in np.unique(sizes).tolist():
+        same = starts[sizes == size]
+        if same[-1] - same[0] == size * (len(same) - 1):  # a slice needs no copy
+            yield slice(same[0], same[-1] + size), size
+        else:
+            yield (same[:, None] + np.arange(size)).ravel(), size
 
 
 def _adjust(Q: Array, w: Array, power: int) -> tuple[Array, int]:

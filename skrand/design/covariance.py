@@ -21,6 +21,7 @@ class Covariance:
     expected: Array | None = None
     n_saturated: tuple[int, ...] = ()  # by arm
     tails: Tails | None = None
+    unadjusted: Array | None = None  # the covariance of the arms' own means, if it came along
 
     @cached_property
     def matrix(self) -> Array:
@@ -41,6 +42,12 @@ class Covariance:
         tails = self.tails.of_outcomes(first, last)
         chosen = np.eye(self.size)[self.tails.means[first:last].ravel()]
         return replace(self.transform(chosen), tails=tails)
+
+    def set_aside(self, count: int) -> Covariance:
+        """Move the last estimates to ``unadjusted``."""
+        own, rest = np.s_[:, :-count, :-count], self.matrix[-count:, -count:]
+        expected = None if self.expected is None else self.expected[own]
+        return replace(self, parts=self.parts[own], expected=expected, unadjusted=rest)
 
     def plus(self, matrix: Array) -> Covariance:
         """Add a part that is treated as known."""

@@ -14,6 +14,7 @@ from sklearn.utils import check_random_state
 from skrand.design.assignments import every_assignment, shuffled
 from skrand.numerics import Array
 from skrand.numerics.codes import first_appearances
+from skrand.numerics.parallel import total_on_threads
 
 
 def generator(random_state: Any) -> np.random.Generator:
@@ -188,8 +189,13 @@ class Design:
 
     def members(self, keep: Array | None = None) -> list[Array]:
         """Return the row numbers of each arm."""
-        masks = (self.arm == arm for arm in range(self.n_arms))
-        return [(mask if keep is None else mask & keep).nonzero()[0] for mask in masks]
+
+        def of_arm(arm: int) -> list[Array]:
+            return [(self.arm == arm if keep is None else (self.arm == arm) & keep).nonzero()[0]]
+
+        if self.n_units > 1_000_000:
+            return total_on_threads(of_arm, range(self.n_arms))
+        return [of_arm(arm)[0] for arm in range(self.n_arms)]
 
     def by_row(self, values: Array) -> Array:
         """Spread one value per draw over the draw's rows."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from skrand.numerics import Array, Factor
 from skrand.numerics.rows import Block
+from skrand.numerics.sums import scaled
 
 SATURATED = 1 - 1e-7  # leverage from which a residual is only rounding error
 MOST_LEVERAGE = 0.95  # past this, an approximate leave-one-out residual far overshoots the real one
@@ -23,8 +24,7 @@ class Hat(NamedTuple):
     response: Array  # how each unit's outcome moves the whitened parameters, over its score
 
     def leverage(self) -> Array:
-        leverage, factor = np.einsum("ij,ij->j", self.basis, self.basis), self.slope * self.score
-        return leverage * factor if isinstance(factor, np.ndarray) or factor != 1 else leverage
+        return scaled(np.einsum("ij,ij->j", self.basis, self.basis), self.slope * self.score)
 
 
 @dataclass
@@ -41,6 +41,7 @@ class Influence:
     rest: Array | None = None
     hat: Hat | None = None
     stand_in: Factor = 0.0  # replaces the residual of a unit that the model fits exactly
+    alone: bool = False  # whether the estimates are arm means, of which a unit moves its own only
 
     def values(self, residuals: Factor) -> Array:
         if isinstance(residuals, np.ndarray) and residuals.ndim == 2:
@@ -105,15 +106,21 @@ class Fitting(NamedTuple):
 
 
 def unit_totals(influence: Influence, power: int) -> Totals:
+    block, (residuals, fit) = influence.block, corrected_residuals(influence, power)
+    return Totals(block.arm, block.stratum, influence.values(residuals), block.weighted(1.0), fit)
+
+
+def corrected_residuals(influence: Influence, power: int) -> tuple[Factor, Fitting]:
     """Divide each residual by (1 - leverage)^(power / 2)."""
-    block, residuals, fit = influence.block, influence.residuals, Fitting()
+    residuals, fit = influence.residuals, Fitting()
     if influence.hat is not None:
         leverage = influence.hat.leverage()
-        saturated = leverage > SATURATED
-        fit = Fitting(leverage.sum(), int(np.count_nonzero(saturated)))
-        if fit.n_saturated and power:
-            residuals = np.where(saturated, influence.stand_in, residuals)
-            leverage[saturated] = 0
+        fit, room = Fitting(leverage.sum()), np.subtract(1, leverage, out=leverage)
+        if room.min() < 1 - SATURATED:
+            saturated = room < 1 - SATURATED
+            fit = Fitting(fit.leverage, int(np.count_nonzero(saturated)))
+            residuals = np.where(saturated, influence.stand_in, residuals) if power else residuals
+            room[saturated] = 1
         if power:
-            residuals = residuals / (1 - leverage if power == 2 else np.sqrt(1 - leverage))
-    return Totals(block.arm, block.stratum, influence.values(residuals), block.weighted(1.0), fit)
+            residuals = residuals / (room if power == 2 else np.sqrt(room))
+    return residuals, fit

@@ -23,7 +23,7 @@ class Powers(NamedTuple):
     """Sums over an arm's draws of the residual totals e of each outcome. Blocks add."""
 
     second: Array  # of e_a e_b
-    third: Array  # of e_a^2 e_b, which is enough for any combination of two outcomes
+    third: Array  # of e_a^2 e_b, for any combination of two outcomes; of more, only e_a^3
     largest: Largest | None  # of e_a^2, where they could dominate
 
     @classmethod
@@ -31,7 +31,13 @@ class Powers(NamedTuple):
         squares, second = residuals * residuals, residuals.dot(residuals.T)
         tops = np.maximum.reduce(squares, axis=1).tolist()
         matter = any(8 * FEW * top > total for top, total in zip(tops, second.diagonal().tolist()))
-        return cls(second, squares.dot(residuals.T), Largest.of(squares, FEW) if matter else None)
+        paired = len(residuals) <= 2
+        third = (
+            squares.dot(residuals.T)
+            if paired
+            else np.diag(np.einsum("ij,ij->i", squares, residuals))
+        )
+        return cls(second, third, Largest.of(squares, FEW) if matter else None)
 
 
 class ArmTail(NamedTuple):

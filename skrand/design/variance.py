@@ -1,6 +1,7 @@
 """The variance that a design gives to any estimate, from each unit's influence on it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 from skrand.design.clusters import cluster_totals
 from skrand.design.covariance import Covariance
 from skrand.design.design import Design
-from skrand.design.influence import Fitting, Influence, Totals, unit_totals
+from skrand.design.influence import Fitting, Influence, Totals, corrected_residuals, unit_totals
+from skrand.design.scattered import scattered_totals
 from skrand.design.tails import Powers, Tails
 from skrand.numerics import Array
 from skrand.numerics.rows import LocalRows, Rows
@@ -17,22 +19,23 @@ from skrand.numerics.rows import LocalRows, Rows
 LEVERAGE_POWER = {"hc0": 0, "hc1": 0, "hc2": 1, "hc3": 2}
 
 
+def _block_totals(design: Design, power: int, by_arm: bool, parts: list[Influence]) -> Totals:
+    own = parts[0].block.arm * by_arm
+    each = [
+        cluster_totals(x, power, own) if design.clustered else unit_totals(x, power) for x in parts
+    ]
+    if len(each) == 1:
+        return each[0]
+    return each[0]._replace(values=np.concatenate([part.values for part in each]))
+
+
 def draw_totals(
     design: Design, influence: Rows[list[Influence]], power: int, means: Array | None = None
 ) -> Rows[Totals]:
     """Total the influence by draw, with the estimates of all the list's entries side by side."""
-
-    def totals(parts: list[Influence]) -> Totals:
-        own = 0 if means is None else parts[0].block.arm
-        each = [
-            cluster_totals(part, power, own) if design.clustered else unit_totals(part, power)
-            for part in parts
-        ]
-        if len(each) == 1:
-            return each[0]
-        return each[0]._replace(values=np.concatenate([part.values for part in each]))
-
-    rows = influence.map(totals)
+    if design.clustered and not influence.in_memory:
+        return scattered_totals(influence, power, means is not None)
+    rows = influence.map(partial(_block_totals, design, power, means is not None))
     if design.clustered and design.stratified:  # few values, dear to compute, and needed twice
         found = rows.sum(lambda part: [(part.arm, part)])
         return LocalRows(found)
@@ -45,25 +48,31 @@ def covariance(
     method: str,
     population: str = "finite",
     means: Array | None = None,
+    n_plain: int = 0,
 ) -> Covariance:
     """Estimate the covariance of d estimates over repeated assignments.
 
     ``method`` is one of hc0 to hc3, "neyman", "published", or "welch": Neyman's variance with
-    degrees of freedom. ``means`` tells, by outcome and arm, which estimates are arm means.
+    degrees of freedom. ``means`` tells, by outcome and arm, which estimates are arm means. The last
+    ``n_plain`` are unadjusted means, which ride along in the same passes to get Neyman's variance.
     """
     power, corrected = LEVERAGE_POWER.get(method, 0), method in LEVERAGE_POWER
-    totals, arms = draw_totals(design, influence, power, means), range(design.n_arms)
-    cells = None
-    if design.stratified or not corrected:
-        if power:
-            totals = totals.map(partial(_without_intercept, design, power))
-        sums = totals.sums(partial(cell_sums, len(design.counts)))
-        cells = np.array([sums[arm] for arm in arms])  # (arms, d, strata)
-    centres = None
-    if cells is not None and means is not None and design.small.any():
-        own = np.array([cells[arm, means[:, arm]] / design.loadings[:, arm] for arm in arms])
-        centres = own.sum(axis=0) / design.assigned.sum(axis=1)
-    scatter = totals.sums(partial(_scatter, design, cells, centres, means))
+    arms, own, cells = range(design.n_arms), slice(-n_plain or None), None
+    if design.complete and corrected and means is not None and not n_plain:
+        scatter = influence.sums(partial(_unit_scatter, design, power, means))
+    else:
+        totals, centres = draw_totals(design, influence, power, means), None
+        if power and design.stratified:
+            totals = totals.map(partial(_without_intercept, design, power, own))
+        elif n_plain and corrected and not design.stratified:
+            totals = totals.map(partial(_with_intercept, design, n_plain))
+        if design.stratified or not corrected:
+            sums = totals.sums(partial(cell_sums, len(design.counts)))
+            cells = np.array([sums[arm] for arm in arms])  # (arms, d, strata)
+        if cells is not None and means is not None and design.small.any():
+            centres = np.sum([cells[k, means[:, k]] / design.loadings[:, k] for k in arms], axis=0)
+            centres = centres / design.assigned.sum(axis=1)
+        scatter = totals.sums(partial(_scatter, design, cells, centres, means))
     scatters, fits, powers = zip(*(scatter[arm] for arm in arms))
     parts, leverage = np.array(scatters), np.array([fit.leverage for fit in fits])
 
@@ -84,7 +93,7 @@ def covariance(
         dfs = np.append(dfs, (design.small.sum() - 1) * kept)
 
     if method == "hc1":
-        parts *= _hc1_factor(design, leverage.sum())
+        parts[:, own, own] *= _hc1_factor(design, leverage.sum())
     elif method == "published":
         parts *= (design.sizes[::-1] / design.sizes)[:, None, None]
     dfs = np.maximum(dfs, 1.0) if corrected or method == "welch" else np.full(len(dfs), np.inf)
@@ -94,13 +103,21 @@ def covariance(
         # The strata's sizes are random too. Small strata already carry their differences.
         large = cells.sum(axis=0)[:, ~design.small]
         result = result.plus(large / design.assigned[~design.small].sum(axis=1) @ large.T)
-    return result
+    return result.set_aside(n_plain) if n_plain else result
 
 
-def _without_intercept(design: Design, power: int, totals: Totals) -> Totals:
+def _without_intercept(design: Design, power: int, own: slice, totals: Totals) -> Totals:
     """Undo the correction for an arm's mean, since the cells' means get their own."""
-    factor = (1 - design.loadings[:, totals.arm]) ** (power / 2)
-    return totals._replace(values=totals.values * factor[totals.stratum])
+    values = totals.values.copy()
+    values[own] *= ((1 - design.loadings[:, totals.arm]) ** (power / 2))[totals.stratum]
+    return totals._replace(values=values)
+
+
+def _with_intercept(design: Design, count: int, totals: Totals) -> Totals:
+    """Correct the last estimates, which have no model, for their arm's mean."""
+    values = totals.values.copy()
+    values[-count:] /= np.sqrt(1 - totals.sizes / design.totals[totals.arm])
+    return totals._replace(values=values)
 
 
 def cell_sums(n_strata: int, totals: Totals) -> Array:
@@ -133,6 +150,22 @@ def _scatter(
         around = totals.values[own] / loading - centres.take(stratum, axis=1)
         residuals = np.where(design.small[stratum], around, residuals)
     return scatter, totals.fit, Powers.of(residuals)
+
+
+def _unit_scatter(
+    design: Design, power: int, means: Array, parts: list[Influence]
+) -> tuple[Array, Fitting, Powers | None]:
+    """The same for a large A/B test's common case, without the rows that would hold only zeros."""
+    part, arm = parts[0], parts[0].block.arm
+    if len(parts) > 1 or not part.alone:
+        return _scatter(design, None, None, means, _block_totals(design, power, True, parts))
+    loading, scatter = design.loadings[0, arm], np.zeros((means.size,) * 2)
+    factor, fit = corrected_residuals(replace(part, residuals=part.loadings[arm] / loading), power)
+    if fit.n_saturated:
+        return _scatter(design, None, None, means, _block_totals(design, power, True, parts))
+    powers = Powers.of(np.atleast_2d(part.residuals * factor))
+    scatter[arm :: design.n_arms, arm :: design.n_arms] = powers.second * loading**2
+    return scatter, fit, powers
 
 
 def _absent_draws(design: Design, cells: Array) -> Array:

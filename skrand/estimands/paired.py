@@ -9,7 +9,7 @@ import numpy as np
 from skrand.average.base import AverageEffect, OutcomeFit, effect_shape
 from skrand.average.comparison import ArmMeans, Observed
 from skrand.average.estimation import Means, assisted_means
-from skrand.average.precision import share_removed, unadjusted_covariance, variance_removed
+from skrand.average.precision import share_removed, variance_removed
 from skrand.data.experiment import Experiment
 from skrand.exceptions import Finding, SeparationWarning
 from skrand.inference.effects import Effects
@@ -44,7 +44,7 @@ class PairedEffect(AverageEffect):
                 second_model,
             )
             adjustments = fit_adjustments(self.model, both, plan)
-        means = assisted_means(both, adjustments, self._inference())
+        means = assisted_means(both, adjustments, self._inference(), paired=True)
         spread, observed = means.covariance, Observed.of(means.found[0], experiment.design)
         if spread.expected is not None:  # y's alone, so that the columns' units do not matter
             first = np.arange(spread.size) < len(experiment.arms)
@@ -78,10 +78,7 @@ class PairedEffect(AverageEffect):
         experiment, predictors = means.experiment, means.adjustments.predictors()
         removed = np.zeros(len(effects))
         if predictors[0] is not None:
-            design = means.adjustments.parts[0].experiment.design
-            spread = unadjusted_covariance(experiment, means.found, self.population, design, True)[
-                1
-            ]
+            spread = means.unadjusted(self.population)[1]
             removed = share_removed(effects.error, own.contrasts(scale)[1], spread)
         fit = OutcomeFit(own, scale, predictors[0], removed, by_arm)
         attributes = fit.attributes(experiment.outcome_names[0]) | {"_pair": (predictors, slopes)}

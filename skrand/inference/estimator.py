@@ -23,6 +23,7 @@ from skrand.inference.effects import Effects, Setting
 from skrand.inference.intervals import check_level
 from skrand.inference.options import check_choice
 from skrand.numerics import Array, Matrix
+from skrand.numerics.progress import counted_passes
 
 DESIGN_REQUEST = {"z": True, "strata": True, "clusters": True}
 
@@ -120,7 +121,6 @@ class ExperimentEstimator(BaseEstimator):
     def _read_held_out(self, X: Any, given: dict[str, Any]) -> Experiment:
         check_is_fitted(self)
         held_out = self._read(X, given, self.arms_.tolist())
-        held_out.check_in_memory("score")
         weights = held_out.design.mass
         return held_out if weights is None else held_out.subset(np.flatnonzero(weights))
 
@@ -173,8 +173,10 @@ class EffectEstimator(ExperimentEstimator):
 
     def _fit_to(self, X: Any, /, **given: Any) -> Self:
         forget(self)
-        experiment = self._read(X, given)
-        store(self, analyse(self, experiment), experiment)
+        with counted_passes():
+            experiment = self._read(X, given)
+            analysis = analyse(self, experiment)
+        store(self, analysis, experiment)
         return self
 
     def _analyse(self, experiment: Experiment) -> Analysis:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skrand.data.experiment import Experiment
+from skrand.data.streamed import StreamedExperiment
 from skrand.design.covariance import Covariance
 from skrand.design.design import generator
 from skrand.design.influence import MOST_LEVERAGE, Overfit
@@ -29,11 +31,13 @@ from skrand.models.outcomes import (
     number_of_folds,
 )
 from skrand.models.regressors import GLM
+from skrand.models.sampled import SampledFolds
 from skrand.models.support import repaired
 from skrand.models.survey import Survey
 from skrand.numerics import Array, Matrix
 from skrand.numerics.rows import Block, Rows
 from skrand.numerics.sums import Span
+from skrand.numerics.tables import Columns
 
 _JACKKNIFE_GROUPS = 20
 OVERFIT = Finding(
@@ -95,7 +99,10 @@ class Adjustment:
     def predictions(self) -> Array:
         """Return each row's prediction in each arm."""
         outcomes = self.outcomes
-        return outcomes.values if isinstance(outcomes, Predictions) else outcomes.predict(self.X)
+        if isinstance(outcomes, OutcomeModels):
+            return outcomes.predict(np.asarray(self.X))
+        assert outcomes.values is not None
+        return outcomes.values
 
     def overfit(self) -> Overfit:
         """Return how far each row pulled its own arm's model."""
@@ -126,7 +133,7 @@ class Adjustment:
         to average over units.
         """
         experiment, predictor, X = replace(self.experiment, X=None), self.predictor, self.X
-        design = experiment.design
+        design, X = experiment.design, np.asarray(X) if isinstance(X, Columns) else X
 
         def refit(weights: Array) -> Array:
             if predictor is None:
@@ -183,10 +190,6 @@ class Adjustments:
     def of(cls, adjustment: Adjustment) -> Adjustments:
         return cls([adjustment], adjustment.rows)
 
-    def split(self, block: Block) -> list[Block]:
-        """Return a block of ``rows`` as each part sees it."""
-        return [block] if len(self.parts) == 1 else [block.replace(y=y) for y in block.y]
-
     def predictors(self) -> list[Predictor | None]:
         """Return one for each outcome."""
         first = self.parts[0]
@@ -214,7 +217,8 @@ def adjust(prepared: Prepared, experiment: Experiment, plan: Plan) -> Adjustment
     prepared = repaired(prepared, experiment, plan.interaction, plan.variance == "auto")
     features, survey, folds = prepared.features, prepared.survey, None
     if n_folds := number_of_folds(plan.cross_fit, features, experiment.design):
-        experiment.check_in_memory("Cross-fitting")
+        if isinstance(experiment, StreamedExperiment):
+            return _on_a_sample(prepared, experiment, plan, n_folds)
         folds = experiment.design.folds(n_folds, generator(plan.random_state))
 
     def fit(prepared: Prepared, experiment: Experiment) -> Adjustment:
@@ -249,7 +253,6 @@ def _fitted(prepared: Prepared, experiment: Experiment, interaction: bool) -> Ad
     fitted = fit_outcome_models(
         features, X, experiment, interaction, rows=rows, sums=survey.products
     )
-    fitted.prepare(rows)
     findings = (*prepared.findings, *separation_findings(fitted))
     linear = survey if interaction and is_linear(features.model) else None
     return Adjustment(experiment, fitted, rows, Predictor(features, fitted), X, findings, linear)
@@ -267,3 +270,35 @@ def _cross_fitted(
     split = replace(experiment, design=experiment.design.within(folds))
     findings, predictor = (*prepared.findings, *wild), Predictor(features, fitted)
     return Adjustment(split, Predictions(predictions), split.rows(), predictor, X, findings)
+
+
+def _on_a_sample(
+    prepared: Prepared, experiment: StreamedExperiment, plan: Plan, n_folds: int
+) -> Adjustments:
+    features, seed = prepared.features, int(generator(plan.random_state).integers(2**62))
+    second = replace(
+        features, model=features.model if plan.second_model is None else plan.second_model
+    )
+    each = [features, *[second] * (len(experiment.outcome_names) - 1)]
+    folds = SampledFolds.fit(
+        each,
+        *experiment.sampled(prepared.X),
+        experiment.arms,
+        plan.interaction,
+        n_folds,
+        seed,
+        plan.n_jobs,
+    )
+    rows, parts = experiment.rows(prepared.X).map(folds.predicted), []
+    findings = (
+        *prepared.findings,
+        Finding(f"The models were fitted to a sample of {folds.n_rows:,} rows."),
+    )
+    for j, (own, fitted) in enumerate(zip(each, folds.fitted)):
+        single: Experiment = experiment
+        view = rows
+        if len(each) > 1:
+            single, view = experiment.outcome(j), rows.map(partial(Block.of_outcome, j=j))
+        outcomes = Predictions(None, j * len(experiment.arms))
+        parts.append(Adjustment(single, outcomes, view, Predictor(own, fitted), None, findings))
+    return Adjustments(parts, rows)

@@ -20,6 +20,8 @@ from skrand.numerics.newton import NoSolutionError, Point, newton
 from skrand.numerics.rows import Block, Rows
 from skrand.numerics.sums import cross_product
 
+Terms = tuple[float, Array, Array]  # a loss, its gradient and its Hessian
+
 
 @dataclass
 class CurveEquations(Equations):
@@ -57,7 +59,7 @@ class CurveEquations(Equations):
         indirect = None if self._through_glm is None else (self._through_glm, columns)
         return Local(self.theta[0] + curve, gradient, indirect=indirect)
 
-    def terms(self, theta: Array, block: Block) -> tuple[float, Array, Array]:
+    def terms(self, theta: Array, block: Block) -> Terms:
         """Return half the sum of squares, with its gradient and Hessian."""
         columns, curve, slope = self._curve(theta, block)
         residuals = block.y - theta[0] - curve
@@ -127,23 +129,50 @@ def fit_curve(
         start = np.append(0.0, glm.basis @ (glm.basis.T @ glm.gram @ given) / n)
     fit = CurveEquations(glm, shift, start, pull, basis)
 
-    def solve(rows: Rows[Block], fit: CurveEquations) -> CurveEquations:
+    def solve(terms: Callable[[Array], Terms], theta: Array) -> Array:
         def evaluate(phi: Array) -> Point:
-            theta = fit.theta + basis @ phi
-            loss, gradient, hessian = rows.sum(partial(fit.terms, theta))
-            force = pull @ (theta - target)
-            loss += force @ (theta - target) / 2
+            loss, gradient, hessian = terms(moved := theta + basis @ phi)
+            force = pull @ (moved - target)
+            loss += force @ (moved - target) / 2
             return Point(
                 (gradient + force) @ basis, lambda: basis.T @ (hessian + pull) @ basis, loss
             )
 
-        phi = newton(evaluate, np.zeros(basis.shape[1]), max_iter=1000, tolerance=1e-7)
-        return replace(fit, theta=fit.theta + basis @ phi)
+        return newton(evaluate, np.zeros(basis.shape[1]), max_iter=1000, tolerance=1e-7)
+
+    def over(rows: Rows[Block], theta: Array) -> Terms:
+        return rows.sum(partial(fit.terms, theta))
 
     if (few := rows.thinned()) is not None and shrinkage:
         with suppress(NoSolutionError):
-            fit = solve(few, fit)
-    return solve(rows, fit)
+            start = start + basis @ solve(partial(over, few), start)
+            share = few.sum(lambda block: block.total_weight) / n
+            for _ in range(6):
+                step = solve(
+                    _standing_in(partial(over, few), share, over(rows, start), start), start
+                )
+                start = start + basis @ step
+                if np.abs(step).max() < 1e-4:
+                    return replace(fit, theta=start)
+    return replace(fit, theta=start + basis @ solve(partial(over, rows), start))
+
+
+def _standing_in(
+    few: Callable[[Array], Terms], share: float, whole: Terms, at: Array
+) -> Callable[[Array], Terms]:
+    """Return a few rows' loss, corrected to have all rows' gradient and Hessian at one point.
+
+    It follows the curved valley between k and a, along which Newton's steps need many passes.
+    """
+    _, slope, bend = few(at)
+    slope, bend = whole[1] - slope / share, whole[2] - bend / share
+
+    def terms(theta: Array) -> Terms:
+        (loss, gradient, hessian), move = few(theta), theta - at
+        loss = loss / share + (slope + bend @ move / 2) @ move
+        return loss, gradient / share + slope + bend @ move, hessian / share + bend
+
+    return terms
 
 
 def block_squares(block: Block, mean: Array) -> float:

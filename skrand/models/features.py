@@ -12,9 +12,9 @@ from scipy import sparse
 from sklearn.pipeline import Pipeline
 
 from skrand.data.checks import imbalance_findings
-from skrand.data.columns import is_dask
-from skrand.data.covariates import MAX_COLUMNS, Encoder, as_table, column_names, numeric_matrix
+from skrand.data.covariates import Encoder, as_table, column_names, numeric_matrix
 from skrand.data.experiment import Experiment
+from skrand.data.profiles import MAX_COLUMNS
 from skrand.design.balance import beyond_chance, tail_bound
 from skrand.design.design import generator
 from skrand.exceptions import Finding
@@ -88,17 +88,12 @@ def prepare(
     check_model(model)
     if not is_native(model):
         model = seeded(model, generator(random_state))
-    features, X, findings = Features(model, is_parametric(model)), experiment.X, list[Finding]()
-    if is_dask(X):
-        if not is_native(model):
-            raise ValueError(
-                f"On Dask the model must be a GLM or NonlinearLeastSquares; {model!r} is not "
-                "supported. Call compute() on the inputs if they fit in memory."
-            )
-        features = replace(features, names=column_names(X), encoder=Encoder(column_names(X)))
-    elif encode or not holds_pipeline(model):
-        encoder, X = Encoder.fit(as_table(X))
-        features = Features(model, features.parametric, encoder.names, encoder)
+    # Only skrand's own models can be fitted a block at a time.
+    parametric = is_parametric(model) if experiment.in_memory else is_native(model)
+    features, X, findings = Features(model, parametric), experiment.X, list[Finding]()
+    if encode or not holds_pipeline(model):
+        encoder, X = experiment.encoded(lazily=is_native(model))
+        features = Features(model, parametric, encoder.names, encoder)
         findings += map(Finding, encoder.notes)
     else:
         X = as_table(X)
@@ -128,9 +123,10 @@ def _screen(experiment: Experiment, X: Matrix, names: list[str], survey: Survey)
     loading = design.loadings.max(axis=0)
     # This ignores clusters, and what strata explain.
     variance = (loading[1:, None] + loading[0]) * survey.variance
-    if is_dask(X):
+    if not (experiment.in_memory or design.clustered):  # all rows can say more than a sample
         chances = tail_bound(distance * (survey.reach > 0), variance, survey.reach * loading.max())
         found = np.flatnonzero(beyond_chance(chances, len(names)))
+        experiment.screen(X, names, found[:0])
         return list(imbalance_findings([names[j] for j in found]))
     large = distance * distance > (16 if design.complete else 4) * variance
     return experiment.screen(X, names, large.any(axis=0).nonzero()[0])

@@ -103,6 +103,8 @@ def _warm_start(rows: Rows[Block], few: Rows[Block], fit: IndexEquations, start:
     """Fit a few rows, then take cheap steps: all rows' gradient, with the few rows' Hessian."""
     basis, gram = fit.basis, fit.gram
     assert basis is not None and gram is not None
+    if not rows.in_memory:  # where reading is the cost, no step on all rows is cheap
+        return _maximise(few, fit, start)
     phi = _maximise(few, fit, start, tolerance=1e-2)
     share = few.sum(lambda block: block.total_weight) / gram[0, 0]
     solve = basis.T @ gram / gram[0, 0] @ fit.root @ fit.root.T * share
@@ -225,13 +227,17 @@ def _fit_dispersion(rows: Rows[Block], poisson: IndexEquations) -> IndexEquation
             family, poisson.origin, coef, poisson.basis, gram=poisson.gram
         )
 
-    def evaluate(phi: Array) -> Point:
+    def evaluate(rows: Rows[Block], phi: Array) -> Point:
         loss, gradient, hessian = rows.sum(at(phi).joint)
         return Point(gradient @ basis, lambda: basis.T @ hessian @ basis, loss)
 
     whitened = poisson.basis.T @ poisson.gram @ poisson.coef / poisson.gram[0, 0]
+    start = np.append(whitened, np.log(excess / squares))
+    if (few := rows.thinned()) is not None:
+        with suppress(NoSolutionError):
+            start = newton(partial(evaluate, few), start, max_iter=20, tolerance=1e-3)
     try:
-        return at(newton(evaluate, np.append(whitened, np.log(excess / squares))))
+        return at(newton(partial(evaluate, rows), start, tolerance=1e-7))
     except NoSolutionError as error:
         if excess < 0.05 * total:
             return poisson

@@ -33,20 +33,25 @@ from skrand.models.likelihood import Products
 from skrand.models.regressors import GLM
 from skrand.models.shrinkage import Layout
 from skrand.numerics import Array, Matrix
+from skrand.numerics.lockstep import in_each_arm
 from skrand.numerics.parallel import on_workers
-from skrand.numerics.rows import Block, Rows, take
+from skrand.numerics.rows import Block, Rows
 from skrand.numerics.sums import Span
+from skrand.numerics.tables import take
 
 
 @dataclass
 class Predictions:
     """Outcome models known only by their predictions, of shape (units, arms)."""
 
-    values: Array
+    values: Array | None  # None where each block carries its own, from column ``first`` of X on
+    first: int = 0
     equations: Sequence[Equations] = ()
 
     def mean(self, block: Block, arm: int) -> Array:
-        return self.values[block.index, arm]
+        return (
+            block.X[:, self.first + arm] if self.values is None else self.values[block.index, arm]
+        )
 
 
 @dataclass
@@ -89,11 +94,6 @@ class OutcomeModels:
 
     def linearize(self, block: Block, arm: int) -> Local:
         return self.equations[self.owner(arm)].linearize(self.seen(block, arm))
-
-    def prepare(self, rows: Rows[Block]) -> None:
-        for owner, equations in enumerate(self.equations):
-            if not hasattr(equations, "root"):
-                equations.prepare(self.own_rows(rows, owner))
 
     def predict(self, X: Matrix) -> Array:
         """Return one column of predictions for each arm."""
@@ -202,19 +202,28 @@ def fit_outcome_models(
         return replace(outcomes, models=[fit_learner(owner)[0] for owner in owners])
 
     origin = experiment.origin(X)
+    for_inference = rows is not None
     rows = experiment.rows(X, weights, keep) if rows is None else rows
     if is_shrunk(model):
         return _fit_shrunk(model, rows, origin, experiment, interaction)
     origin = origin if interaction else np.append(origin, np.zeros(design.n_arms - 1))
-    for owner in owners:
-        own = outcomes.own_rows(rows, owner)
+
+    def fit(owner: int, own: Rows[Block]) -> tuple[Model, Equations]:
         if is_native(model):
             fitted = model._unfitted_copy()
             equations = fitted._fit_rows(own, origin, sums[owner] if sums and interaction else None)
         else:
             fitted, equations = _verified(model, *fit_learner(owner), own, origin)
-        outcomes.models.append(fitted)
-        outcomes.equations.append(equations)
+        if for_inference:
+            equations.prepare(own)
+        return fitted, equations
+
+    fits = (
+        in_each_arm(rows, fit, design.n_arms)
+        if interaction
+        else [fit(0, outcomes.own_rows(rows, 0))]
+    )
+    outcomes.models, outcomes.equations = (list(each) for each in zip(*fits))
     return outcomes
 
 

@@ -169,9 +169,10 @@ def _likeliest(
         if costs.min() < best[0] - 1e-9:
             sd = variances[costs.argmin()] ** 0.5
             best = costs.min(), root * sd, inverse / sd
-    # A trace of ridge on the levels keeps an arm without events finite.
+    # A trace of ridge on the differences between the arms' levels keeps one without events finite.
     trace = 0.0 if type(family) is Family else 1e-8 * found.information[0, 0]
-    return Prior(np.hstack([free, best[1]]), best[2].T @ best[2] + trace * free @ free.T)
+    levels = free[:, 1:] @ (np.eye(free.shape[1] - 1) - 1 / free.shape[1]) @ free[:, 1:].T
+    return Prior(np.hstack([free, best[1]]), best[2].T @ best[2] + trace * levels)
 
 
 def _maximised(

@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ from skrand.models.survey import Survey
 from skrand.numerics import Array
 from skrand.numerics.linalg import exceeds, inverse_root, whiten
 from skrand.numerics.rows import Block
-from skrand.numerics.sums import Largest, add, cross_product
+from skrand.numerics.sums import Keyed, Largest, add, cross_product, outer_products, symmetric
 
 _FLAT = 1e-7  # an arm's variance in a direction, over that of all rows
 _MOST_ISOLATED = 50
@@ -127,6 +128,9 @@ def isolated_values(survey: Survey) -> Filling | None:
     far = survey.reach**2 > max(min(16, n / 8), n / 2500) * survey.variance
     if not np.count_nonzero(far) or n < 20:
         return None
+    far &= (survey.span.high - survey.span.low != 1) | (survey.origin + survey.span.low != 0)
+    if not far.any():  # they are indicators
+        return None
     columns, most = np.flatnonzero(far), int(np.clip(n // 20, 3, _MOST_ISOLATED))
 
     def extremes(block: Block) -> Largest:
@@ -202,7 +206,10 @@ def unsupported(survey: Survey, ridge: float) -> Projection | None:
         directions += list(vectors.T[values < _FLAT])
     if not directions:
         roots = [inverse_root(gram) for gram in grams]
-        for arm, lone in survey.rows.sums(partial(_lone, survey.origin, basis @ roots)).items():
+        find: Callable[..., Any] = _lone if survey.rows.in_memory else _spread_out
+        work = partial(find, survey.origin, basis @ roots)
+        for arm, lone in survey.rows.sums(work).items():
+            lone = _saturated(lone) if isinstance(lone, Keyed) else lone
             directions += [(roots[arm] @ vector)[1:] for vector in lone]
     if not directions:
         return None
@@ -230,3 +237,17 @@ def _lone(origin: Array, roots: Array, block: Block) -> list[Array]:
         values, vectors = np.linalg.eigh(cross_product(columns[:, block.cluster == cluster], 1.0))
         found += list(vectors.T[values > SATURATED])
     return found
+
+
+def _spread_out(origin: Array, roots: Array, block: Block) -> list[Array] | Keyed:
+    """The same for a block that may hold only part of a cluster."""
+    if block.cluster is None:
+        return _lone(origin, roots, block)
+    columns = roots[block.arm].T.dot(block.centred(origin)) * np.sqrt(block.weighted(1.0))
+    return Keyed.of(block.cluster, outer_products(columns))
+
+
+def _saturated(products: Keyed) -> list[Array]:
+    grams = symmetric(products.merged()[1])
+    values, vectors = np.linalg.eigh(grams[np.einsum("gii->g", grams) > SATURATED])
+    return list(vectors.swapaxes(1, 2)[values > SATURATED])

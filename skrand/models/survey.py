@@ -31,7 +31,7 @@ class ArmSums(NamedTuple):
             total = columns.sum(axis=1) if block.mass is None else columns.dot(block.mass)
         if not len(origin):
             return cls(products, total, None, None)
-        step = max(block.size // (16 * len(columns) + 16), 1)
+        step = max(block.size // (16 * len(columns) + 16), 8 if block.size >= 2048 else 1)
         if block.cluster is None:
             first, second = columns[:, :: 2 * step], columns[:, step :: 2 * step]
         else:  # a hash, since codes often alternate with the arms
@@ -59,7 +59,7 @@ class Survey:
 
     def of_outcome(self, j: int) -> Survey:
         survey = copy.copy(self)
-        survey.rows = self.rows.map(lambda block: block.replace(y=block.y[j]))
+        survey.rows = self.rows.map(partial(Block.of_outcome, j=j))
         survey.products = tuple(
             Products(
                 arm.gram,

@@ -1,4 +1,4 @@
-"""Number distinct values in order of first appearance."""
+"""Number distinct values in order of first appearance, and hash them."""
 
 import numpy as np
 
@@ -19,3 +19,11 @@ def first_appearances(values: Array) -> tuple[Array, Array]:
     ranks = np.empty(len(first), dtype=np.intp)
     ranks[order] = np.arange(len(order))
     return first[order], ranks[slots]
+
+
+def scrambled(keys: Array, seed: int | Array) -> Array:
+    """Return 64 well-mixed bits for each 64-bit key: the finaliser of SplitMix64."""
+    bits = keys.view(np.uint64) + np.asarray(seed, dtype=np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return bits ^ (bits >> np.uint64(31))

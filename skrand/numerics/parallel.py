@@ -4,20 +4,31 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from contextvars import copy_context
-from functools import cache
+from functools import cache, reduce
 from typing import Any, TypeVar
 
 import joblib
 import sklearn
 from threadpoolctl import ThreadpoolController
 
+from skrand.numerics.sums import add
+
 A = TypeVar("A")
 T = TypeVar("T")
 
 # BLAS has one thread limit for the process, so only one caller at a time may lower it.
 _LIMITING = threading.Lock()
+# Python's warning filters belong to the process too, so threads take turns at recording.
+_RECORDING = threading.RLock()
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    with _RECORDING, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield caught
 
 
 @cache
@@ -25,17 +36,17 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def on_threads(function: Callable[[A], T], items: Sequence[A]) -> list[T]:
-    """Apply ``function`` to each item, on the threads that BLAS would have used."""
+def total_on_threads(function: Callable[[A], T], items: Sequence[A]) -> T:
+    """Add ``function`` over the items in order, on the threads that BLAS would have used."""
     if not _LIMITING.acquire(blocking=False):
-        return list(map(function, items))
+        return reduce(add, map(function, items))
     try:
         n_threads = min((library["num_threads"] for library in _blas().info()), default=1)
         if n_threads == 1:
-            return list(map(function, items))
+            return reduce(add, map(function, items))
         context = copy_context()  # carries NumPy's error state to the threads
         with _blas().limit(limits=1), ThreadPoolExecutor(min(n_threads, 8)) as pool:
-            return list(pool.map(lambda item: context.copy().run(function, item), items))
+            return reduce(add, pool.map(lambda item: context.copy().run(function, item), items))
     finally:
         _LIMITING.release()
 

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, reduce
 from typing import Any, Generic, TypeVar, cast
 
-import narwhals.stable.v2 as nw
 import numpy as np
-from scipy import sparse
 
 from skrand.numerics import Array, Factor, Matrix
-from skrand.numerics.parallel import on_threads
+from skrand.numerics.parallel import total_on_threads
+from skrand.numerics.progress import advance
 from skrand.numerics.sums import add
+from skrand.numerics.tables import Columns, take
 
 B = TypeVar("B")
 T = TypeVar("T")
@@ -21,19 +22,6 @@ F = TypeVar("F", bound=Factor)
 
 _BLOCK_VALUES = 300_000  # fits the processor's cache, and still hides Python's overhead
 _KEPT_BLOCKS = 8
-
-
-def take(X: Matrix, index: Array) -> Matrix:
-    """Select rows of an array, a sparse matrix or a data frame, keeping its type."""
-    if isinstance(X, np.ndarray):
-        if X.flags.c_contiguous:
-            return X.take(index, axis=0)
-        return X.T.take(index, axis=1).T if X.flags.f_contiguous else X[index]
-    if sparse.issparse(X):
-        return X.tocsr()[index]
-    if hasattr(X, "iloc"):
-        return X.iloc[index]
-    return nw.from_native(X, eager_only=True, allow_series=True)[index].to_native()
 
 
 @dataclass
@@ -53,7 +41,7 @@ class Block:
 
     def __init__(self, sample: Sample, arm: int = 0, index: Array | None = None) -> None:
         self._sample, self.arm, self.index = sample, arm, index
-        self.y = sample.y if index is None else sample.y.take(index, axis=-1)
+        self.y = sample.y if index is None else _taken(sample.y, index)
         self.size = self.y.shape[-1]
         self.weight, self.stratum, self.cluster, self.mass = (
             column if column is None or index is None else column[index]
@@ -82,9 +70,11 @@ class Block:
         if not self._centred or self._centred[0] is not origin:
             matrix = np.empty((len(origin) + 1, self.size))
             matrix[0] = 1
-            if len(origin):
+            if self._X is None and self.index is not None and isinstance(self._sample.X, Columns):
+                self._sample.X.T.take(self.index, out=matrix[1:])
+            elif len(origin):
                 matrix[1:] = self._gathered().T
-                matrix[1:] -= origin[:, None]
+            matrix[1:] -= origin[:, None]
             self._centred[:] = origin, matrix
         return self._centred[1]
 
@@ -94,6 +84,9 @@ class Block:
 
     def weighted(self, values: F) -> F:
         return values if self.weight is None else cast(F, values * self.weight)
+
+    def of_outcome(self, j: int) -> Block:
+        return self.replace(y=self.y[j])
 
     def replace(
         self, X: Matrix = None, y: Array | None = None, weight: Array | None = None
@@ -112,6 +105,8 @@ class Block:
 
 class Rows(Generic[B]):
     """Blocks of rows, or of values computed from them, each from one arm."""
+
+    in_memory = True  # otherwise a pass is dear, and a cluster's units may lie in many blocks
 
     def sums(self, function: Callable[[B], T]) -> dict[int, T]:
         """Add ``function(block)`` over each arm's blocks, in one pass."""
@@ -152,16 +147,19 @@ class LocalRows(Rows[B]):
         self._items, self._load, self._threads, self._room = items, load, threads, room
 
     @staticmethod
-    def split(sample: Sample, members: Sequence[Array], threads: bool = True) -> LocalRows[Block]:
-        """Cut each arm's row numbers into blocks, which hold whole clusters."""
+    def split(sample: Sample, members: Sequence[Array], whole: bool = True) -> LocalRows[Block]:
+        """Cut each arm's row numbers into blocks, which hold whole clusters.
+
+        For a part of the rows, ``whole`` is false: no cluster is whole, and the caller has threads.
+        """
         width = sample.X.shape[1] if len(sample.X.shape) == 2 else 1
-        size = max(_BLOCK_VALUES // (width + 4 * (sample.y.size // sample.y.shape[-1])), 2048)
+        size = max(_BLOCK_VALUES // (width + 1 + math.prod(sample.y.shape[:-1])), 2048)
         items = [
             (arm, (arm, part))
             for arm, index in enumerate(members)
-            for part in _cut(index, size, sample.cluster)
+            for part in _cut(index, size, sample.cluster if whole else None)
         ]
-        many = threads and sum(map(len, members)) > _KEPT_BLOCKS * size
+        many = whole and sum(map(len, members)) > _KEPT_BLOCKS * size
         return LocalRows(items, lambda item: Block(sample, *item), many, len(items) // 2)
 
     def sums(self, function: Callable[[B], T]) -> dict[int, T]:
@@ -178,7 +176,9 @@ class LocalRows(Rows[B]):
             return total(self._items)
         # Runs of fixed length make the sum's rounding the same on any number of threads.
         runs = [self._items[start : start + 4] for start in range(0, len(self._items), 4)]
-        return reduce(add, on_threads(total, runs))
+        totals = total_on_threads(total, runs)
+        advance(1)
+        return totals
 
     def sum(self, function: Callable[[B], T]) -> T:
         if self._load is None and len(self._items) == 1:
@@ -210,9 +210,15 @@ class LocalRows(Rows[B]):
         return LocalRows(self._items[:: min(len(self._items) // 4, 10)], self._load)
 
 
+def _taken(y: Array, index: Array) -> Array:
+    # ``take`` would first copy all of a vector that is strided, such as a column of an array.
+    strided = isinstance(y, np.ndarray) and not y.flags.c_contiguous
+    return y[..., index] if strided else y.take(index, axis=-1, mode="clip")
+
+
 def _cut(index: Array, size: int, cluster: Array | None) -> list[Array]:
     starts = list(range(0, len(index), size))
-    if cluster is not None:
+    if cluster is not None and len(index):
         codes = cluster[index]
         if (codes[1:] < codes[:-1]).any():
             order = np.argsort(codes)

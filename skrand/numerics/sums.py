@@ -16,22 +16,45 @@ def add(first: T, second: T) -> T:
     """Add two results: tuples by position, dictionaries by key; None is nothing."""
     a: Any = first
     b: Any = second
+    if a is None or b is None:
+        return b if a is None else a
     if isinstance(a, tuple):
         parts = map(add, a, b)
         a = a._make(parts) if hasattr(a, "_make") else tuple(parts)
     elif isinstance(a, dict):
         a = a | b | {key: add(a[key], b[key]) for key in a.keys() & b.keys()}
     else:
-        a = b if a is None else a if b is None else a + b
+        a = a + b
     return a
+
+
+def scaled(values: Array, factor: Factor) -> Array:
+    """Multiply, but spare the pass over the values if the factor is just 1."""
+    return values * factor if isinstance(factor, np.ndarray) or factor != 1 else values
 
 
 def cross_product(columns: Array, weights: Factor) -> Array:
     """Return the weighted sum of the units' outer products."""
-    # dot releases the interpreter's lock; @ holds it when the result is small.
-    if not isinstance(weights, np.ndarray):
-        return columns.dot(columns.T) if weights == 1 else columns.dot(columns.T) * weights
-    return (columns * weights).dot(columns.T)
+    weighted = columns * weights if isinstance(weights, np.ndarray) else columns
+    if len(columns) <= 3 and columns.shape[1] > 10_000:  # BLAS is slow on so thin a matrix
+        products = np.array([weighted.dot(column) for column in columns])
+    else:  # dot releases the interpreter's lock; @ holds it when the result is small
+        products = weighted.dot(columns.T)
+    return products if isinstance(weights, np.ndarray) else scaled(products, weights)
+
+
+def outer_products(columns: Array) -> Array:
+    """Return the upper triangle of each unit's outer product, with a row for each entry."""
+    first, second = np.triu_indices(len(columns))
+    return columns[first] * columns[second]
+
+
+def symmetric(triangles: Array) -> Array:
+    """Undo ``outer_products``: return a matrix for each column."""
+    size = int((2 * len(triangles)) ** 0.5)
+    places = np.zeros((size, size), dtype=np.intp)
+    places[np.triu_indices(size)] = np.arange(len(triangles))
+    return triangles.T[:, np.maximum(places, places.T)]
 
 
 @dataclass
@@ -82,7 +105,8 @@ class Keyed:
     def __add__(self, other: Keyed) -> Keyed:
         total = Keyed(sorted(self._pieces + other._pieces, key=lambda piece: -len(piece[0])))
         sizes = [len(keys) for keys, _ in total._pieces]
-        return Keyed([total.merged()]) if sum(sizes[1:]) > max(sizes[0], 200_000) else total
+        least = 4_000_000 // len(self._pieces[0][1])
+        return Keyed([total.merged()]) if sum(sizes[1:]) > max(sizes[0], least) else total
 
     def merged(self) -> tuple[Array, Array]:
         """Return the distinct keys in order, and a column of sums for each."""

@@ -17,6 +17,7 @@ from skrand.design.design import Design
 from skrand.design.influence import Influence, Totals
 from skrand.design.variance import cell_sums, draw_totals
 from skrand.numerics import Array
+from skrand.numerics.codes import first_appearances
 from skrand.numerics.linalg import inverse_root
 from skrand.numerics.rows import Block, Rows
 from skrand.numerics.sums import Moments, Span
@@ -77,6 +78,8 @@ def balance(design: Design, rows: Rows[Block]) -> Balance:
     if n.sum() <= _FEW_DRAWS:
         parts = totals.sum(lambda part: [(*centred(part), np.full(part.values.shape[1], part.arm))])
         values, stratum, arm = (np.concatenate(each, axis=-1) for each in zip(*parts))
+        order = np.lexsort((*values.round(6), arm))  # the same re-draws for rows in any order
+        values, stratum, arm = values[:, order], first_appearances(stratum[order])[1], arm[order]
         draws, rng, extreme = Design.of(arm, arms + 1, stratum), np.random.default_rng(0), 0
         for count in np.diff(np.linspace(0, _REDRAWS, 11).astype(int)):
             others = arm_loadings(draws, shuffled(arm, stratum, rng, count)) @ values.T

@@ -8,11 +8,12 @@ from scipy import special
 
 from skrand.average.missing import attrition_p_value
 from skrand.data.arms import ANY_CONTROL, order_arms
-from skrand.data.columns import listing, read_labels
+from skrand.data.columns import is_lazy, listing, read_labels
 from skrand.data.covariates import Encoder
 from skrand.data.experiment import Experiment
 from skrand.data.naming import by_name
 from skrand.data.reading import read_experiment
+from skrand.data.scanning import scan_experiment
 from skrand.inference.docstrings import documented
 from skrand.inference.table import Row, Table, from_rows
 from skrand.numerics import Array
@@ -118,6 +119,9 @@ def check_assignment(
 
 def _read(X: Any, given: dict[str, Any]) -> tuple[list[object], Array, Experiment | None]:
     """Return the arms that have units, their numbers of draws, and any experiment."""
+    if any(map(is_lazy, (X, *given.values()))):
+        experiment: Experiment = scan_experiment(X, given, ANY_CONTROL, estimable=False)
+        return experiment.arms, experiment.design.draws.sum(axis=0), experiment
     found = by_name(X, given)[1]
     labels, codes = read_labels(found["z"], "z").factorize()
     if len(labels) == 1:

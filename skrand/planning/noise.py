@@ -13,8 +13,8 @@ from skrand.inference.estimator import analyse
 from skrand.models.adapters import Model
 from skrand.models.steps import seeded
 from skrand.numerics import Array
+from skrand.numerics.parallel import recorded_warnings
 from skrand.planning.assignment import draw_arms
-from skrand.simulation.redraws import recorded_warnings
 
 _TRIALS = 8
 _MOST_DRAWS = 50_000

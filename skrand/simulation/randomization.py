@@ -152,7 +152,7 @@ def randomization_test(
     given = {"y": y, "z": z, "strata": strata, "clusters": clusters}
     experiment = read(last_step(estimator), X, given | columns, "randomization_test")
     experiment = experiment if treated is None else _two_arms(experiment, treated)
-    rng, refit, untreated = generator(random_state), Refitter(experiment), experiment.y
+    rng, refit, untreated = generator(random_state), Refitter(experiment), np.asarray(experiment.y)
     if null:
         untreated = untreated - null * _dose(estimator, experiment, "null=")
     # One seed for all fits makes the statistic a fixed function of the assignment.

@@ -1,10 +1,6 @@
 """Refit estimators over many assignments, in parallel and with a progress bar."""
 
-import sys
-import threading
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -17,13 +13,10 @@ from skrand.inference.options import check_choice
 from skrand.models.adapters import Model
 from skrand.numerics import Array
 from skrand.numerics.parallel import on_workers
+from skrand.numerics.progress import bar
 
 A = TypeVar("A")
 T = TypeVar("T")
-
-# Python's warning filters belong to the process, so threads take turns at recording.
-_RECORDING = threading.RLock()
-_QUIET_SECONDS = 2
 
 
 def named_estimators(estimators: Any) -> dict[str, Model]:
@@ -68,19 +61,12 @@ class Refitter:
         columns = columns | {"received": arm} if "received" in columns else columns
         return estimator.fit(
             self.experiment.X,
-            y.T,
+            np.transpose(y),
             z,
             strata=design.stratum,
             clusters=design.cluster,
             **columns,
         )
-
-
-@contextmanager
-def recorded_warnings() -> Iterator[list[warnings.WarningMessage]]:
-    with _RECORDING, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield caught
 
 
 def run_chunks(
@@ -93,21 +79,11 @@ def run_chunks(
     """Apply ``function`` to each chunk of draws, and return the results in order."""
     check_choice("progress", progress, ("auto", True, False))
     results = []
-    with _bar(sum(sizes), progress) as bar:
+    with bar(sum(sizes), "draw", progress) as shown:
         for result, size in zip(on_workers(function, chunks, n_jobs), sizes):
             results.append(result)
-            bar.update(size)
+            shown.update(size)
     return results
-
-
-def _bar(total: int, progress: bool | str) -> Any:
-    with recorded_warnings():  # without ipywidgets, tqdm warns and draws text
-        from tqdm.auto import tqdm
-
-    if progress != "auto":
-        return tqdm(total=total, unit="draw", disable=not progress)
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(total=total, unit="draw", disable=not watched, delay=_QUIET_SECONDS, leave=False)
 
 
 def chunk_sizes(n_draws: int, largest: int, least: int = 1) -> list[int]:

@@ -14,7 +14,8 @@ from skrand.inference.estimator import Batch
 from skrand.inference.intervals import studentise
 from skrand.models.adapters import Model
 from skrand.numerics import Array
-from skrand.simulation.redraws import Refitter, chunk_sizes, recorded_warnings, run_chunks
+from skrand.numerics.parallel import recorded_warnings
+from skrand.simulation.redraws import Refitter, chunk_sizes, run_chunks
 
 Chunk = Array | tuple[int, int]  # assignments of the draws, or a seed and how many to draw
 

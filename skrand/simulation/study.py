@@ -16,12 +16,12 @@ from skrand.inference.estimator import true_effects
 from skrand.inference.table import Table, columns_of, from_rows
 from skrand.models.steps import with_seeds
 from skrand.numerics import Array
+from skrand.numerics.parallel import recorded_warnings
 from skrand.simulation.redraws import (
     Refitter,
     check_draws,
     chunk_sizes,
     named_estimators,
-    recorded_warnings,
     run_chunks,
     shared_control,
 )

@@ -21,6 +21,7 @@ def test_default_candidates_suit_the_outcome(outcome, n, expected):
         "no adjustment",
         "linear",
         "least squares",
+        "shrunk",
         "splines",
         expected,
     }

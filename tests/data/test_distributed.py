@@ -98,9 +98,10 @@ def test_a_worker_dies_during_the_fit(client, tmp_path):
         return block
 
     outcomes = chunked(y).map_blocks(fatal, meta=np.empty(0))
-    fit = ModelAssisted(GLM("poisson")).fit(chunked(X), outcomes, chunked(z))
+    estimator, users = ModelAssisted(GLM("poisson")), np.arange(600) % 40 * 2 + z
+    found = results(estimator.fit(chunked(X), outcomes, chunked(z), clusters=chunked(users)))
     assert (tmp_path / "reads.killed").exists()
-    assert_allclose(results(fit), results(ModelAssisted(GLM("poisson")).fit(X, y, z)), 1e-8)
+    assert_allclose(found, results(estimator.fit(X, y, z, clusters=users)), 1e-8)
     client.wait_for_workers(2)
 
 
@@ -125,16 +126,10 @@ def test_joblibs_dask_backend(client):
 @pytest.mark.parametrize(
     ("estimator", "change", "message"),
     [
-        (ModelAssisted(Ridge()), {}, "must be a GLM or NonlinearLeastSquares"),
-        (ModelAssisted(cross_fit=True), {}, "Cross-fitting is not supported on Dask"),
-        (ModelAssisted(variance="sharp"), {}, "not supported on Dask"),
-        (ModelImputed(variance="jackknife"), {}, "not supported on Dask"),
-        (ModelAssistedCV(), {}, "Dask collections are taken only"),
-        (IndividualEffects(), {}, "Dask collections are taken only"),
-        (ModelAssisted(), {"clusters": chunked(STRATA)}, "clusters= is not supported"),
+        (ModelAssistedCV(), {}, "needs the rows in memory"),
+        (IndividualEffects(), {}, "needs the rows in memory"),
         (ModelAssisted(), {"z": z}, "z is not a Dask collection"),
         (ModelAssisted(), {"z": da.from_array(z, 300)}, "unequal partitions"),
-        (ModelAssisted(), {"X": chunked(X * [1, np.nan, 1])}, "'x1' holds NaN"),
         (ModelAssisted(), {"X": chunked(np.column_stack([X, z]))}, "'x3' of X is the treatment"),
     ],
 )

@@ -10,7 +10,7 @@ from sklearn.tree import ExtraTreeRegressor
 
 from skrand import GLM, DifferenceInMeans, ModelAssisted, compare, simulate
 from skrand.datasets import make_heterogeneous, make_no_effect
-from skrand.simulation import redraws
+from skrand.numerics import progress as bars
 from tests.populations import experiment, results
 
 X, y, z = experiment()
@@ -79,7 +79,7 @@ def test_progress_shows_only_where_someone_watches(
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(redraws, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(bars, "QUIET_SECONDS", 0)
     if notebook:
         monkeypatch.setitem(sys.modules, "ipykernel", sys)
     simulate(DifferenceInMeans(), None, y, z, n_draws=3, progress=progress)
