@@ -30,3 +30,14 @@ def test_page(page):
             assert not runner.run(session, clear_globs=False).failed
             names = session.globs
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))], ids=lambda page: page.name
+)
+def test_links_lead_somewhere_and_printed_tables_fit(page):
+    text = page.read_text("utf-8")
+    for target in re.findall(r"\]\(([\w./]+)[#)]", text):
+        assert (page.parent / target).exists(), target
+    for _, code in blocks(page):
+        assert all(len(line) <= 100 for line in code.splitlines())

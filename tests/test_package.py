@@ -1,6 +1,7 @@
 """The package installs whole, needs no extras, and keeps its layers."""
 
 import ast
+import doctest
 import os
 import re
 import shutil
@@ -15,7 +16,7 @@ from tests.test_docs import ROOT, blocks
 
 LAYERS = """plot planning simulation compose estimands average individual equations models inference
 data design numerics datasets exceptions"""
-EXTRAS = "pandas", "polars", "pyarrow", "matplotlib", "dask", "distributed"
+EXTRAS = "pandas", "polars", "pyarrow", "matplotlib", "dask", "distributed", "duckdb"
 HIDE_EXTRAS = f"""
 import sys
 class Hidden:
@@ -33,7 +34,7 @@ def run(*command, **options):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_runs_the_readme_without_extras(source, tmp_path):
+def test_an_installed_copy_runs_the_readme(source, tmp_path):
     clone, site, pip = tmp_path / "clone", tmp_path / "site", (sys.executable, "-m", "pip")
     offline = "--no-deps", "--no-build-isolation", "--no-index"
     shutil.copytree(ROOT / "skrand", clone / "skrand")
@@ -52,20 +53,14 @@ def test_an_installed_copy_runs_the_readme_without_extras(source, tmp_path):
     run(*pip, "install", *offline, "--target", site, requirement)
 
     quickstart = (ROOT / "docs" / "examples" / "quickstart.py").read_text()
-    code = [
-        HIDE_EXTRAS,
-        blocks(ROOT / "README.md")[0][1],
-        quickstart,
-        "print(sys.modules['skrand'].__file__)",
+    example = [
+        x.source for x in doctest.DocTestParser().get_examples(blocks(ROOT / "README.md")[0][1])
     ]
-    output = run(
-        sys.executable,
-        "-c",
-        "\n".join(code),
-        cwd=tmp_path,
-        env=os.environ | {"PYTHONPATH": str(site)},
-    )
-    assert output.count("Model-assisted estimate") == 2 and str(site) in output
+    environment = os.environ | {"PYTHONPATH": str(site), "MPLBACKEND": "agg"}
+    for code in ([HIDE_EXTRAS, quickstart], example):  # the first command needs no extra
+        code = "\n".join([*code, "import skrand; print(skrand.__file__)"])
+        output = run(sys.executable, "-c", code, cwd=tmp_path, env=environment)
+        assert "Model-assisted estimate" in output and str(site) in output
     assert (site / "skrand" / "py.typed").exists()
     assert "Thall and Vail" in (site / "skrand" / "datasets" / "data" / "epilepsy.txt").read_text()
 

@@ -40,8 +40,11 @@ def open_source(X: Any, given: dict[str, Any], covariates: bool) -> Opened:
     rest = [name for name in columns if name not in taken_out(named)] if covariates else []
     needed, split = [*rest, *taken_out(named)], partial(_split, named, bool(rest))
     if len(named) == len(given):
+        values = _BATCH_VALUES // (3 if "clusters" in given else 1)  # each row then leaves sums
         source = (
-            _Partitions.of_table(X, needed, split) if is_dask(X) else _Batches(X, needed, split)
+            _Partitions.of_table(X, needed, split)
+            if is_dask(X)
+            else _Batches(X, needed, split, values)
         )
         return Opened(source, rest, taken_out(named))
     if X is not None and not is_dask(X) and covariates:
@@ -79,9 +82,10 @@ class _Batches:
     table: Any
     columns: list[str]
     split: Callable[[Any], tuple[Any, dict[str, Any]]]
+    values: int  # in each batch
 
     def _frames(self) -> Iterator[Any]:
-        table, size = self.table, max(_BATCH_VALUES // (len(self.columns) + 1), 10_000)
+        table, size = self.table, max(self.values // (len(self.columns) + 1), 10_000)
         if hasattr(type(table), "collect_schema"):
             if not hasattr(table, "collect_batches"):
                 raise TypeError("Reading a LazyFrame in batches needs Polars 1.34 or later.")

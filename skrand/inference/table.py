@@ -6,6 +6,7 @@ import numbers
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
+from itertools import takewhile
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -19,6 +20,7 @@ Row: TypeAlias = dict[str, Cell]
 _PERCENTAGES = {"variance_removed", "sample_size_gain", "coverage", "power"}
 _ESTIMATES = {"mean", "effect", "lower", "upper", "limit"}
 _MOST_ROWS = 120
+_WIDTH = 100
 
 
 def require(module: str, install: str) -> ModuleType:
@@ -119,12 +121,16 @@ class Table:
         widths = [max(map(len, column)) for column in zip(*rows)]
         aligners = [str.ljust if self._is_text(name) else str.rjust for name in self._shown()]
         rows.insert(1, ["-" * width for width in widths])
-        lines = (
-            "  ".join(align(cell, width) for align, cell, width in zip(aligners, row, widths))
-            for row in rows
+        cells = [
+            [align(x, width) for align, x, width in zip(aligners, row, widths)] for row in rows
+        ]
+        n_keys = len(list(takewhile(self._is_text, self._shown())))
+        panels = (
+            "\n".join("  ".join(row[j] for j in panel).rstrip() for row in cells)
+            for panel in _panels(widths, n_keys)
         )
         notes = (textwrap.fill(note, 88, subsequent_indent="  ") for note in self._footer())
-        parts = self.title, "\n".join(line.rstrip() for line in lines), "\n".join(notes)
+        parts = textwrap.fill(self.title, _WIDTH), *panels, "\n".join(notes)
         return "\n\n".join(part for part in parts if part)
 
     def _repr_html_(self) -> str:
@@ -151,6 +157,16 @@ class Table:
             f"<tbody>{''.join(row(cells, 'td', '') for cells in body)}</tbody></table>"
             f'<div style="font-size:0.9em;margin-top:0.6em;max-width:52em">{notes}</div></div>'
         )
+
+
+def _panels(widths: list[int], n_keys: int) -> list[list[int]]:
+    """Split the columns into as few parts as fit the page; each repeats the first ``n_keys``."""
+    keys, rest = list(range(n_keys)), np.arange(n_keys, len(widths))
+    for count in range(1, len(rest) // 2 + 1):
+        panels = [keys + part.tolist() for part in np.array_split(rest, count)]
+        if all(sum(widths[j] + 2 for j in panel) - 2 <= _WIDTH for panel in panels):
+            return panels
+    return [list(range(len(widths)))]  # the labels alone are too long
 
 
 def columns_of(rows: Sequence[Row]) -> dict[str, list[Cell]]:

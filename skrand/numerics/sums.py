@@ -105,7 +105,7 @@ class Keyed:
     def __add__(self, other: Keyed) -> Keyed:
         total = Keyed(sorted(self._pieces + other._pieces, key=lambda piece: -len(piece[0])))
         sizes = [len(keys) for keys, _ in total._pieces]
-        least = 4_000_000 // len(self._pieces[0][1])
+        least = 400_000 // len(self._pieces[0][1])
         return Keyed([total.merged()]) if sum(sizes[1:]) > max(sizes[0], least) else total
 
     def merged(self) -> tuple[Array, Array]:

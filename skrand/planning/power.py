@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -52,6 +53,7 @@ class PowerPlan:
             f"{curve.scale.axis.words} of {self.effect:.4g} at the {100 * curve.alpha:g}% "
             f"level{arms}."
         )
+        text = textwrap.fill(text, 100)
         if self.units_saved is None:
             return text
         verb = "saves" if self.units_saved >= 0 else "costs"

@@ -46,3 +46,13 @@ def test_a_missing_package_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "polars", None)
     with pytest.raises(ImportError, match="pip install polars"):
         Table({"a": [1]}).to_polars()
+
+
+def test_a_wide_table_is_split_and_loses_nothing():
+    columns = {"estimator": ["a long name for a model"]} | {
+        f"quantity {j}": [1e5 + j] for j in range(12)
+    }
+    lines = str(Table(columns)).splitlines()
+    assert max(map(len, lines)) <= 100
+    assert sum(line.startswith("a long name") for line in lines) == 3
+    assert all(f"100,0{j:02}" in " ".join(lines) for j in range(12))
