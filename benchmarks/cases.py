@@ -82,7 +82,8 @@ def gap(potential, weights=None):
 
 def outcomes(signal, rng):
     """Return a kind of outcome, and its value for each signal."""
-    kind, n = str(rng.choice(["normal", "binary", "skewed"])), signal.shape[1]
+    kind = str(rng.choice(["normal", "binary", "skewed"]))
+    n = signal.shape[1]
     noise, chance = rng.normal(size=n), rng.random(n)
     if kind == "binary":
         return kind, 1.0 * (chance < expit(signal - 1))
@@ -117,10 +118,8 @@ def ratio(signal, x, rng, model):
     rate = np.exp(0.4 * signal + spread * rng.normal(size=n))
     orders = np.floor(rate + rng.random(n))
     revenue = orders * np.exp(2 + 0.2 * signal + 0.5 * rng.normal(size=n))
-    ratios, scale = (
-        revenue.sum(axis=1) / orders.sum(axis=1),
-        str(rng.choice(["difference", "lift"])),
-    )
+    ratios = revenue.sum(axis=1) / orders.sum(axis=1)
+    scale = str(rng.choice(["difference", "lift"]))
     truth = ratios[1] - ratios[0] if scale == "difference" else ratios[1] / ratios[0] - 1
     return (
         f"{'skewed' if spread > 0.5 else 'mild'} denominator, {scale}",
@@ -132,7 +131,8 @@ def ratio(signal, x, rng, model):
 
 def complier(signal, x, rng, model):
     kind, y = outcomes(signal, rng)
-    share, always = rng.choice([0.08, 0.3, 0.7]), rng.choice([0, 0.15])
+    share = rng.choice([0.08, 0.3, 0.7])
+    always = rng.choice([0, 0.15])
     keenness = expit(x[:, 0] + 1.4 * rng.normal(size=len(x)))
     dose = np.array([keenness > 1 - always, keenness > 1 - always - share])
     y = np.where(dose, y[1], y[0])
@@ -146,7 +146,8 @@ def complier(signal, x, rng, model):
 
 def survival(signal, x, rng, model):
     times = np.ceil(100 * rng.weibull(1.3, len(x)) * np.exp(0.6 * signal))
-    horizon, follow_up = float(rng.choice([40, 100])), rng.choice([70, 400])
+    horizon = float(rng.choice([40, 100]))
+    follow_up = rng.choice([70, 400])
     measure = str(rng.choice(["restricted_mean", "probability"]))
     truth = gap(np.minimum(times, horizon) if measure == "restricted_mean" else times > horizon)
 
@@ -171,10 +172,12 @@ def assisted(model, **options):
 
 def case(number):
     """Return a case; the estimands take turns."""
-    rng, estimand = np.random.default_rng([7, number]), ESTIMANDS[number % len(ESTIMANDS)]
+    rng = np.random.default_rng([7, number])
+    estimand = ESTIMANDS[number % len(ESTIMANDS)]
     layout, draw, design = draw_design(rng)
     x = rng.normal(size=(len(draw), 3))
-    (table, X), model = draw_table(x, rng), str(rng.choice(list(MODELS)))
+    table, X = draw_table(x, rng)
+    model = str(rng.choice(list(MODELS)))
     base = x @ [0.7, 0.4, 0.3] + 0.4 * rng.normal(size=draw[-1] + 1)[draw]
     effect = [0, 0.4, 0.3 + 0.4 * x[:, 1]][rng.integers(3)]
     make = {f.__name__: f for f in (average, ratio, complier, survival, weighted, missing)}[

@@ -46,7 +46,9 @@ def finite(X: Any, outcomes: Any, z: Any, design: dict[str, Any], n_draws: int) 
 
 def resampled(population: str, stratified: bool, n_draws: int) -> float:
     """Draw new units each time, from a population whose average effect is 1."""
-    rng, covered, estimator = np.random.default_rng(0), 0, ModelAssisted(population=population)
+    rng = np.random.default_rng(0)
+    covered = 0
+    estimator = ModelAssisted(population=population)
     for _ in range(n_draws):
         X, z = rng.normal(size=(300, 2)), np.empty(300)
         strata = X[:, 0] > 0 if stratified else None

@@ -52,7 +52,8 @@ def main():
             )
 
     header("a million rows, 20 covariates", "time over the linear fit's")
-    (X, y, z), chance = experiment(1_000_000, 20), np.random.default_rng(1).random(1_000_000)
+    X, y, z = experiment(1_000_000, 20)
+    chance = np.random.default_rng(1).random(1_000_000)
     for estimator, outcome, column in (
         (RatioOfMeans(), y, {"denominator": np.floor(4 * chance)}),
         (ComplierEffect(), y, {"received": z * (chance < 0.6)}),

@@ -27,10 +27,8 @@ def population(design):
 
 def rejections(name, seed):
     X, Y, by, design = population(name)
-    z, given = (
-        design.redraw(np.random.default_rng(seed), 1)[0],
-        {"strata": design.stratum, "clusters": design.cluster},
-    )
+    z = design.redraw(np.random.default_rng(seed), 1)[0]
+    given = {"strata": design.stratum, "clusters": design.cluster}
     result = ModelAssisted().fit(X, Y, z, **given).result_
     groups = subgroup_effects(ModelAssisted(), X, Y[:, 0], z, by=by, **given)
     each = [result, result.corrected(), result.corrected("holm"), groups.corrected()]
@@ -49,10 +47,8 @@ def main():
         )
         print(f"| {name} | {' | '.join(f'{rate:.1%}' for rate in rates)} |", flush=True)
     Y = np.random.default_rng(0).normal(size=(2000, 100)).cumsum(axis=1)
-    result, start = (
-        DifferenceInMeans().fit(None, Y, np.arange(2000) % 2).result_,
-        time.perf_counter(),
-    )
+    result = DifferenceInMeans().fit(None, Y, np.arange(2000) % 2).result_
+    start = time.perf_counter()
     assert result.corrected().conf_int.shape == (100, 2)
     print(f"\nmax-t for 100 entries: {time.perf_counter() - start:.2f} seconds")
 

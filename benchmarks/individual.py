@@ -27,7 +27,8 @@ def population(outcome: str, share: float, n: int = 600) -> tuple[Any, Any, Any]
 
 def explained(n_draws: int) -> None:
     X, outcomes, z = make_heterogeneous(random_state=8994)
-    effects, rng = outcomes[:, 1] - outcomes[:, 0], np.random.default_rng(0)
+    effects = outcomes[:, 1] - outcomes[:, 0]
+    rng = np.random.default_rng(0)
     assignments = [rng.permutation(z) for _ in range(n_draws)]
     header("covariates", "paper", "`adjustment=None`", '`adjustment="auto"`')
     for name, paper, steps in (

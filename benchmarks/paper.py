@@ -19,7 +19,9 @@ from skrand import (
 from skrand.datasets import make_heterogeneous, make_no_effect
 
 LOG = {"scale": "log", "variance": "neyman"}
-POISSON, NEGBIN, SQUARES = GLM("poisson"), GLM("negative_binomial"), NonlinearLeastSquares("exp")
+POISSON = GLM("poisson")
+NEGBIN = GLM("negative_binomial")
+SQUARES = NonlinearLeastSquares("exp")
 
 
 def two_steps(model: Any) -> Any:

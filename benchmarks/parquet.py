@@ -23,9 +23,11 @@ USERS, FILE_ROWS, CAP, EFFECT = 1_000_000, 2_000_000, 2e9, 0.01
 def write(folder: Path, n_rows: int) -> list[str]:
     """Write a log in which each user's rows are scattered over all the files."""
     rng = np.random.default_rng(0)
-    habit, arm = rng.normal(size=USERS), rng.integers(2, size=USERS, dtype=np.int8)
+    habit = rng.normal(size=USERS)
+    arm = rng.integers(2, size=USERS, dtype=np.int8)
     for number in range(n_rows // FILE_ROWS):
-        user, x = rng.integers(USERS, size=FILE_ROWS), rng.standard_normal(FILE_ROWS, np.float32)
+        user = rng.integers(USERS, size=FILE_ROWS)
+        x = rng.standard_normal(FILE_ROWS, np.float32)
         y = x + habit[user] + EFFECT * arm[user] + rng.standard_normal(FILE_ROWS, np.float32)
         table = pa.table({"user": user, "arm": arm[user], "x": x, "y": y})
         pq.write_table(table, folder / f"{number:04}.parquet", use_dictionary=False)

@@ -50,10 +50,8 @@ def detects(rng, estimator, X, y, plan, groups):
         rows = rng.choice(len(y), plan.n_units, replace=False)
     else:
         chosen = [groups[j] for j in rng.integers(len(groups), size=plan.n_clusters)]
-        rows, clusters = (
-            np.concatenate(chosen),
-            np.repeat(range(len(chosen)), list(map(len, chosen))),
-        )
+        rows = np.concatenate(chosen)
+        clusters = np.repeat(range(len(chosen)), list(map(len, chosen)))
     z = assign(len(rows), clusters=clusters, random_state=rng)
     return estimator.fit(X[rows], y[rows] + plan.effect * z, z, clusters=clusters).p_value_ < 0.05
 
@@ -73,10 +71,8 @@ def power(draws, jobs):
                     f"{rate(detects, draws, jobs, estimator, X, y, plan, None):.1%}",
                 )
     if (data := trial("awards")) is not None:
-        X, y = (
-            data[["girl", "father_ed", "lagscore"]].to_numpy(float),
-            data["awarded"].to_numpy(float),
-        )
+        X = data[["girl", "father_ed", "lagscore"]].to_numpy(float)
+        y = data["awarded"].to_numpy(float)
         groups = list(data.groupby("school").indices.values())
         for kind, estimator in list(ESTIMATORS.items())[:2]:
             plan = solve_power(
@@ -116,7 +112,9 @@ def balance(draws, jobs):
 
 
 def ever_rejects(rng, values, share, n):
-    y, z, found = rng.choice(values, n), rng.random(n) < share, np.zeros(2, dtype=bool)
+    y = rng.choice(values, n)
+    z = rng.random(n) < share
+    found = np.zeros(2, dtype=bool)
     for size in range(n // 100, n + 1, n // 100):
         result = DifferenceInMeans().fit(None, y[:size], z[:size]).result_
         if result.p_value[0] < 0.05:  # the sequential interval is the wider
@@ -158,7 +156,8 @@ def blocks(draws, jobs):
                 for strata in (None, make_blocks(data[0]), make_blocks(data[0], size=4))
             )
             row(name, *(f"{1 - each / plain:.0%}" for each in blocked))
-    X, start = np.random.default_rng(0).normal(size=(100_000, 10)), time.perf_counter()
+    X = np.random.default_rng(0).normal(size=(100_000, 10))
+    start = time.perf_counter()
     make_blocks(X)
     print(f"\n100,000 units with 10 covariates take {time.perf_counter() - start:.1f} seconds.")
 

@@ -15,7 +15,8 @@ N_CASES = 60
 
 def random_case(number):
     rng = np.random.default_rng([15, number])
-    n, p = rng.choice([40, 60, 100, 200, 400]), rng.choice([1, 3, 6, 12, 20, 30])
+    n = rng.choice([40, 60, 100, 200, 400])
+    p = rng.choice([1, 3, 6, 12, 20, 30])
     X = rng.normal(size=(n, p)) + rng.choice([0, 0.7]) * rng.normal(size=(n, 1))
     signal = X @ (rng.normal(size=p) * (rng.random(p) < rng.choice([0.3, 1])) + 1e-3)
     signal *= rng.choice([0, 0.3, 0.7, 1.5]) / signal.std()
@@ -49,7 +50,8 @@ def judged(X, outcomes, z, family, draws):
 
 def main():
     options = arguments(__doc__, 200)
-    run, names = Parallel(options.jobs), ("unadjusted", "shrunk", "default", "HC2")
+    run = Parallel(options.jobs)
+    names = ("unadjusted", "shrunk", "default", "HC2")
     found = np.array(run(delayed(judged)(*random_case(k), options.draws) for k in range(N_CASES)))
     every = found[~np.isnan(found[:, 0, 2])]
     header(

@@ -79,7 +79,8 @@ def races() -> Iterator[tuple[str, str, Work, Work, float]]:
         partial(peers.glum, "normal", *data),
         1e-5,
     )
-    name, data = "logistic, N = 1e6, p = 20", experiment(1_000_000, 20, "logistic")
+    name = "logistic, N = 1e6, p = 20"
+    data = experiment(1_000_000, 20, "logistic")
     ours = fitting(logistic, *data)
     yield (
         name,
@@ -163,7 +164,8 @@ def main() -> None:
     for name, peer, ours, theirs, tolerance in races():
         if only in f"{name} {peer}":
             ours()  # imports and caches are no part of a fit
-            (mine, my_peak), (other, their_peak) = traced(ours), traced(theirs)
+            mine, my_peak = traced(ours)
+            other, their_peak = traced(theirs)
             np.testing.assert_allclose(mine, other, tolerance, err_msg=f"{name}: {peer}")
             my_time, their_time = seconds(ours, theirs)
             row(
@@ -178,7 +180,8 @@ def main() -> None:
         header("linear fit", "seconds", "multiple of `X.T @ X`", "peak memory", "share of X's size")
         for name, data, design in sizes():
             work, X = fitting(ModelAssisted(), *data, **design), data[0]
-            peak, (fit, product) = traced(work)[1], seconds(work, partial(np.matmul, X.T, X))
+            peak = traced(work)[1]
+            fit, product = seconds(work, partial(np.matmul, X.T, X))
             row(
                 name,
                 f"{fit:.2f}",

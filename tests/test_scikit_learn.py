@@ -107,6 +107,8 @@ def expected_failures(estimator):
     failures = {}
     if isinstance(estimator, Plain | Individual | Z | M):
         failures["check_estimators_empty_data_messages"] = "X may have no columns"
+    if isinstance(estimator, Individual):
+        failures["check_array_api_input"] = "its columns are collinear, which is refused"
     if isinstance(estimator, Plain):
         failures["check_fit1d"] = failures["check_fit2d_predict1d"] = "only X's length is used"
     return failures

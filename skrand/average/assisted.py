@@ -60,10 +60,8 @@ class AssistedEffect(PredictingEffect):
         missing = getattr(self, "missing", "raise")
         if missing == "raise" or (observed := ~np.isnan(experiment.y)).all():
             return self._compare(self._means(experiment))
-        findings, index = (
-            list(missing_findings(experiment, observed, missing)),
-            np.flatnonzero(observed),
-        )
+        findings = list(missing_findings(experiment, observed, missing))
+        index = np.flatnonzero(observed)
         if missing == "drop":
             analysis = self._compare(self._means(experiment.subset(index)))
             return analysis.embedded(index, len(observed)).noting(findings)
@@ -79,13 +77,17 @@ class AssistedEffect(PredictingEffect):
 
     def _compare(self, means: Means, model: Model = None, **by_arm: Array) -> Analysis:
         """Compare the arms in each outcome. ``by_arm`` holds more columns for the summary."""
-        experiment, scale, n_arms = means.experiment, read_scale(self.scale), means.values.shape[1]
-        predictors, names = means.adjustments.predictors(), experiment.outcome_names
+        experiment = means.experiment
+        scale = read_scale(self.scale)
+        n_arms = means.values.shape[1]
+        predictors = means.adjustments.predictors()
+        names = experiment.outcome_names
         if predictors[0] is not None:
             plain, spread = means.unadjusted(self.population)
         parts, gradients = [], []
         for j, (name, predictor) in enumerate(zip(names, predictors)):
-            own, arms = means.of_outcome(j), slice(j * n_arms, (j + 1) * n_arms)
+            own = means.of_outcome(j)
+            arms = slice(j * n_arms, (j + 1) * n_arms)
             title, estimand = self._description(predictor, model)
             with about(name, len(names) > 1):
                 scale.check_means(means.found[j].observed, own.values, experiment)
@@ -130,11 +132,9 @@ class AssistedEffect(PredictingEffect):
         ]
 
     def _linear_batch(self, experiment: Experiment, X: Array) -> Batch | None:
-        method, design, scale = (
-            self.result_.setting.method,
-            experiment.design,
-            read_scale(self.scale),
-        )
+        method = self.result_.setting.method
+        design = experiment.design
+        scale = read_scale(self.scale)
         plain = self.population == "finite" and not (design.weighted or design.partial)
         if not plain or method not in ("hc0", "hc2", "hc3") or np.isnan(experiment.y).any():
             return None
@@ -275,14 +275,11 @@ class ModelAssisted(AssistedEffect):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def _plan(self) -> Plan:
-        return Plan(self.interaction, self.cross_fit, self.variance, self.random_state, self.n_jobs)
-
     def _adjust(self, experiment: Experiment) -> Adjustments:
-        return fit_adjustments(self.model, experiment, self._plan())
+        return fit_adjustments(self.model, experiment, Plan.of(self))
 
     def _reweight(self, experiment: Experiment, observed: Array) -> Adjustment:
-        return reweighted(self.model, experiment, observed, self._plan())
+        return reweighted(self.model, experiment, observed, Plan.of(self))
 
     def _shares_fit(self, experiment: Experiment) -> bool:
         linear = is_linear(self.model) and self.cross_fit in ("auto", False)

@@ -118,7 +118,8 @@ class AverageEffect(EffectEstimator):
 
     def _not_streamed(self, y: Any) -> str:
         """Name an option that needs the rows in memory, before any of them is read."""
-        model, folds = getattr(self, "model", None), getattr(self, "cross_fit", False)
+        model = getattr(self, "model", None)
+        folds = getattr(self, "cross_fit", False)
         flexible = model is not None and not is_native(model)
         several = (
             len(y) > 1

@@ -21,7 +21,8 @@ _UNSURE = 1e-4  # an eigenvalue, or 1 - leverage, from which a full fit may leav
 
 
 def linear_batch(design: Design, X: Array, power: int, scale: Scale) -> "LinearBatch | None":
-    origin, order = origin_of(X), np.argsort(design.strata_of_draws(), kind="stable")
+    origin = origin_of(X)
+    order = np.argsort(design.strata_of_draws(), kind="stable")
     columns = Block.of(X).centred(origin)
     columns = whiten(columns @ columns.T, origin).basis.T @ columns
     if design.cluster is None:
@@ -50,7 +51,8 @@ class LinearBatch:
             if design.complete and len(self.columns) == 1:
                 means, spread = self._plain_means(assignments, centred)
             else:
-                data, step = self._by_draw(centred), max(_BATCH_VALUES // self.by_draw.size, 1)
+                data = self._by_draw(centred)
+                step = max(_BATCH_VALUES // self.by_draw.size, 1)
                 assignments = (
                     assignments.take(self.order, axis=1) if design.stratified else assignments
                 )
@@ -91,7 +93,8 @@ class LinearBatch:
                 ) @ terms.T
         sums[:, 0] = terms.sum(axis=1) - sums[:, 1:].sum(axis=1)
         n = design.sizes[:, None, None]
-        means, products = sums[..., :m] / n[:, 0], sums[..., m:].reshape(*sums.shape[:2], m, m) / n
+        means = sums[..., :m] / n[:, 0]
+        products = sums[..., m:].reshape(*sums.shape[:2], m, m) / n
         spread = (products - means[..., None] * means[..., None, :]) / (
             n * (1 - 1 / n) ** self.power
         )
@@ -108,7 +111,9 @@ class LinearBatch:
 
     def _means(self, assignments: Array, data: Array) -> tuple[Array, Array]:
         """Return the (assignments, outcomes, arms) means, and their covariance."""
-        design, count, n_arms = self.design, len(assignments), self.design.n_arms
+        design = self.design
+        count = len(assignments)
+        n_arms = self.design.n_arms
         means, scatters, cells = [], [], []
         for arm in range(n_arms):
             index = np.flatnonzero(assignments == arm).reshape(count, -1)
@@ -149,7 +154,8 @@ class LinearBatch:
         weighted = columns * loading
         inverse = _inverse(weighted @ columns.swapaxes(1, 2))
         pulls = inverse @ weighted
-        coef, room = y @ pulls.swapaxes(1, 2), 1 - np.einsum("bqi,bqi->bi", pulls, columns)
+        coef = y @ pulls.swapaxes(1, 2)
+        room = 1 - np.einsum("bqi,bqi->bi", pulls, columns)
         coef[room.min(axis=1) < _UNSURE] = np.nan
         factor = pulls[:, 0] / (room if self.power == 2 else room ** (self.power / 2))
         return coef[..., 0], (y - coef @ columns) * factor[:, None]
@@ -174,12 +180,10 @@ class LinearBatch:
                 np.linalg.eigvalsh(root[draw].T @ grams[draw, cluster] @ root[draw])[-1]
                 > 1 - _UNSURE
             )
-        coef[unsure], grams[unsure], whole[unsure], root[unsure] = (
-            np.nan,
-            0,
-            np.eye(width),
-            np.eye(width),
-        )
+        coef[unsure] = np.nan
+        grams[unsure] = 0
+        whole[unsure] = np.eye(width)
+        root[unsure] = np.eye(width)
         if self.power == 2:  # the change from leaving the cluster out
             values = np.linalg.solve(whole[:, None] - grams, scores)[:, :, 0]
         else:

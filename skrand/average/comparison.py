@@ -39,7 +39,8 @@ class Observed(NamedTuple):
     def of(cls, found: Averages, design: Design) -> Observed:
         lows, highs = found.outcomes.low, found.outcomes.high
         low, high = min(lows.tolist()), max(highs.tolist())
-        total, draws = sum(found.observed.tolist()), design.draws.sum(axis=0)
+        total = sum(found.observed.tolist())
+        draws = design.draws.sum(axis=0)
         squares = found.observed_sd.dot(found.observed_sd) + found.observed.dot(found.observed)
         event = squares / total if total > 0 and low >= 0 else 1.0
         binary = low in (0, 1) and high in (0, 1) and abs(event - 1) < 1e-9
@@ -85,7 +86,8 @@ class ArmMeans:
         return effects, np.pad(gradient, ((0, 0), (0, others))) if others else gradient
 
     def own_covariance(self) -> Array:
-        matrix, n_arms = self.with_unseen_events().matrix, len(self.values)
+        matrix = self.with_unseen_events().matrix
+        n_arms = len(self.values)
         if self.jacobian is None:
             return matrix[:n_arms, :n_arms].copy()
         return self.jacobian @ matrix @ self.jacobian.T
@@ -109,12 +111,10 @@ def compare_arms(
     constant = means.observed.low == means.observed.high and means.jacobian is None
     entries = tuple(Entry(f"{arm} vs {means.arms[0]}", constant=constant) for arm in means.arms[1:])
     if weights is not None:
-        value, gradient, null, entries = (
-            weights @ value,
-            weights @ gradient,
-            null[:1],
-            (Entry("contrast"),),
-        )
+        value = weights @ value
+        gradient = weights @ gradient
+        null = null[:1]
+        entries = (Entry("contrast"),)
     covariance, observed = means.with_unseen_events(), means.observed
     error, df = errors(value, covariance, gradient)
     pivot, findings = Wald(value, null, error, df), list[Finding]()
@@ -176,7 +176,8 @@ def _allow_unseen(
     the most extreme assignment.
     """
     size = observed.width or (observed.high - observed.low) or np.inf
-    q, pulls = quantile(np.inf, 1 - level), gradient[:, : len(observed.draws)]
+    q = quantile(np.inf, 1 - level)
+    pulls = gradient[:, : len(observed.draws)]
     reach = np.sqrt(np.square(pulls).dot((q / (observed.draws + q**2)) ** 2))
     spread = np.where(reach > 0, size * np.maximum(reach, 1e-300), np.inf)
     largest = quantile(observed.df, min(max(2 / observed.n_assignments, 1e-15), 0.99))

@@ -64,7 +64,8 @@ class Means:
 
     def unadjusted(self, population: str) -> tuple[Array, Array]:
         """Return the arms' own means of each outcome, and their covariance."""
-        means, design = np.array([each.observed for each in self.found]), self.experiment.design
+        means = np.array([each.observed for each in self.found])
+        design = self.experiment.design
         if self.covariance.unadjusted is not None:
             return means, self.covariance.unadjusted
         if (
@@ -104,10 +105,8 @@ def assisted_means(
     functions = [assisted_influence(*each, how.population == "super") for each in zip(parts, found)]
     if found[0].predicted.ndim == 2:
         found = [found[0].of_outcome(j) for j in range(len(found[0].predicted))]
-    values, overfit = (
-        np.array([each.assisted for each in found]),
-        experiment.overfit if careful else None,
-    )
+    values = np.array([each.assisted for each in found])
+    overfit = experiment.overfit if careful else None
 
     def of_block(block: Block) -> list[Influence]:
         blocks = [block] if len(functions) == 1 else map(block.of_outcome, range(len(functions)))
@@ -117,20 +116,16 @@ def assisted_means(
     if method == "jackknife":
         spread = first.jackknife(_assisted, values[0], how.population, how.random_state, how.n_jobs)
     else:
-        base, means = (
-            "neyman" if method == "sharp" else method,
-            np.arange(values.size).reshape(values.shape),
-        )
+        base = "neyman" if method == "sharp" else method
+        means = np.arange(values.size).reshape(values.shape)
         design, rows, n_plain = first.experiment.design, influence, 0
         if (
             first.predictor
             and design is experiment.design
             and (paired or design.weighted or not design.complete)
         ):
-            plain, n_plain = (
-                partial(plain_influence, design, np.array([x.observed for x in found])),
-                values.size,
-            )
+            plain = partial(plain_influence, design, np.array([x.observed for x in found]))
+            n_plain = values.size
             rows = adjustments.rows.map(lambda block: [*of_block(block), plain(block)])
         spread = covariance(design, rows, base, how.population, means, n_plain)
     if method == "sharp":

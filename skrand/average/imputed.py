@@ -78,7 +78,9 @@ class PredictedEffect(PredictingEffect):
         plan = Plan(self.interaction, False, self.variance, self.random_state)
         adjustment = fit_adjustment(self.model, experiment, plan)
         means, conditional = self._predicted_means(adjustment, scale, unit_scale)
-        own, found, predictor = means.of_outcome(0), means.found[0], adjustment.predictor
+        own = means.of_outcome(0)
+        found = means.found[0]
+        predictor = adjustment.predictor
         assert predictor is not None
         findings = [_FLEXIBLE if finding is OVERFIT else finding for finding in means.findings(0)]
         if unit_scale is None:
@@ -109,15 +111,14 @@ class PredictedEffect(PredictingEffect):
         """Return the mean predictions, and the mean of each unit's contrasts."""
         experiment, design = adjustment.experiment, adjustment.experiment.design
         method = choose_variance(self.variance, self.population, experiment, adjustment, False)
-        found, careful = averages(adjustment, method != "jackknife"), self.variance == "auto"
+        found = averages(adjustment, method != "jackknife")
+        careful = self.variance == "auto"
         scale.check_means(found.observed, found.predicted, experiment)
         if unit_scale is not None and found.predictions is not None:
             scale.check_predictions(found.predictions, experiment.arms)
         if method == "jackknife":
-            own, summarise = (
-                assisted_influence(adjustment, found, False),
-                partial(_mean_values, unit_scale),
-            )
+            own = assisted_influence(adjustment, found, False)
+            summarise = partial(_mean_values, unit_scale)
             values = summarise(adjustment.predictions(), found.residual, design.mass)
         else:
             values, own = _sandwich(adjustment, found, unit_scale, method, self.population)
@@ -130,7 +131,8 @@ class PredictedEffect(PredictingEffect):
         else:
             first = np.arange(design.n_arms)[None]
             spread = covariance(design, influence, method, self.population, first)
-        adjustments, predicted = Adjustments.of(adjustment), found.predicted[None]
+        adjustments = Adjustments.of(adjustment)
+        predicted = found.predicted[None]
         means = Means(
             experiment, adjustments, [found], predicted, spread, influence, method, careful
         )
@@ -160,7 +162,8 @@ class PredictedEffect(PredictingEffect):
         results, level = [], self.result_.setting.level
         for fit in self._fits:
             assert fit.predictor is not None and isinstance(fit.predictor.fitted, OutcomeModels)
-            matrix, outcomes = fit.predictor.features.transform(X), fit.predictor.fitted
+            matrix = fit.predictor.features.transform(X)
+            outcomes = fit.predictor.fitted
             parts = (matrix[start : start + 4096] for start in range(0, len(matrix), 4096))
             results.append(
                 np.concatenate(
@@ -179,13 +182,12 @@ def _sandwich(
     gradient = np.array([stacked(outcomes, *entry) for entry in enumerate(found.gradient)])
     if scale is not None:
         effects, slopes = conditional_effects(outcomes, rows, scale, design.n_units)
-        values, gradient = np.append(values, effects), np.vstack([gradient, slopes])
+        values = np.append(values, effects)
+        gradient = np.vstack([gradient, slopes])
     if population == "super":
         sampling = partial(_sampling, outcomes, scale, values, design.n_units)
-    gradient, power = (
-        np.vstack([gradient, np.eye(gradient.shape[1])]),
-        LEVERAGE_POWER.get(method, 0),
-    )
+    gradient = np.vstack([gradient, np.eye(gradient.shape[1])])
+    power = LEVERAGE_POWER.get(method, 0)
     return values, sandwich_influence(outcomes, rows, found, design, gradient, power, sampling)
 
 

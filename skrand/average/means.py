@@ -90,7 +90,8 @@ def averages(adjustment: Adjustment, gradients: bool) -> Averages:
         return _Own(moments, Span.of(block.y), own), _Shared(total, Span.of(means), slopes)
 
     sums = adjustment.rows.sums(terms)
-    own, shared = [sums[arm][0] for arm in arms], reduce(add, (sums[arm][1] for arm in arms))
+    own = [sums[arm][0] for arm in arms]
+    shared = reduce(add, (sums[arm][1] for arm in arms))
     if not math.isfinite(shared.total.sum()):
         for label, total in zip(adjustment.experiment.arms, shared.total):
             check_predictions(total, label)
@@ -121,16 +122,16 @@ def linear_averages(adjustment: Adjustment, gradients: bool) -> Averages | None:
     rows = []
     for sums, fit in zip(survey.products, adjustment.outcomes.equations):
         assert isinstance(fit, IndexEquations)
-        n, first, explained = sums.gram[0, 0], sums.products[..., 0], sums.products.dot(fit.root)
+        n = sums.gram[0, 0]
+        first = sums.products[..., 0]
+        explained = sums.products.dot(fit.root)
         unexplained = sums.squares - np.add.reduce(explained * explained, axis=-1)
         means = fit.coef.dot(survey.centre), sums.level[..., 0] + first / n
         variances = (sums.squares - first * first / n) / n, unexplained / n
         rows.append((*means, sums.span.low, sums.span.high, *variances))
     table = np.array(rows).T.swapaxes(0, -2)
-    (predicted, observed, low, high), (observed_sd, residual_sd) = (
-        table[:4],
-        np.sqrt(np.abs(table[4:])),
-    )
+    predicted, observed, low, high = table[:4]
+    observed_sd, residual_sd = np.sqrt(np.abs(table[4:]))
     if len(survey.origin) and survey.rows.in_memory:
         slopes = np.array(
             [
@@ -175,10 +176,13 @@ def assisted_influence(
 ) -> Callable[[Block], Influence]:
     """Return the influence on the assisted means; with gradients, the fitting is counted."""
     outcomes, design = adjustment.outcomes, adjustment.experiment.design
-    sizes, n_units, arms = design.totals, design.n_units, range(design.n_arms)
+    sizes = design.totals
+    n_units = design.n_units
+    arms = range(design.n_arms)
     if found.gradient:
         assert isinstance(outcomes, OutcomeModels)
-        stand_ins, alone = corrected_sds(outcomes, found, design), not (sampled or outcomes.pooled)
+        stand_ins = corrected_sds(outcomes, found, design)
+        alone = not (sampled or outcomes.pooled)
         centred = np.count_nonzero(found.residual)
         roots = [outcomes.equations[outcomes.owner(arm)].root for arm in arms]
         gaps = [(found.gradient[arm] - found.own_gradient[arm]) @ roots[arm] for arm in arms]

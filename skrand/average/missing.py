@@ -30,7 +30,8 @@ _ASSUMED = {
 
 def attrition_p_value(experiment: Experiment) -> float:
     """Test, under the design, that a column of flags has the same mean in every arm."""
-    how, design = Inference("auto", "finite", None, None), experiment.design
+    how = Inference("auto", "finite", None, None)
+    design = experiment.design
     means = assisted_means(experiment, Adjustments.of(no_adjustment(experiment)), how)
     setting = Setting("", (), "", "finite", means.method, 0.95, design.n_units, 0)
     effects = compare_arms(means.of_outcome(0), DIFFERENCE, setting)
@@ -77,7 +78,8 @@ def reweighted(model: Model, experiment: Experiment, observed: Array, plan: Plan
     seen = replace(seen, design=seen.design.reweighted(weights[index]), screened=True)
     fit = fit_adjustment(model, seen, plan)
     assert fit.predictor is not None
-    predictions, shift = fit.predictor.predict(experiment.X), np.zeros(design.n_units)
+    predictions = fit.predictor.predict(experiment.X)
+    shift = np.zeros(design.n_units)
     predictions[index] = fit.predictions()
     predictions = tamed(predictions, Span.of(seen.y))  # no residual checks an unobserved unit's
     if isinstance(fit.outcomes, OutcomeModels):
@@ -104,7 +106,8 @@ def reweighted(model: Model, experiment: Experiment, observed: Array, plan: Plan
 def _weight_findings(experiment: Experiment, weights: Array, chances: Array) -> Iterator[Finding]:
     for label, index in zip(experiment.arms, experiment.design.members()):
         own = weights[index]
-        effective, hopeless = own.sum() ** 2 / own.dot(own), np.mean(chances[index] < 0.05)
+        effective = own.sum() ** 2 / own.dot(own)
+        hopeless = np.mean(chances[index] < 0.05)
         if effective < np.count_nonzero(own) / 2 or hopeless > 0.03:
             yield Finding(
                 f"In arm {label!r} a few weights dominate: {hopeless:.0%} of its units have "

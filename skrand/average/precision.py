@@ -37,10 +37,8 @@ def share_removed(error: Array, gradient: Array, unadjusted: Array) -> Array:
 
 def residual_variance(experiment: Experiment, predictions: Array, population: str) -> float:
     """Return the variance of the assisted differences, summed over arms, for fixed predictions."""
-    design, adjustment = (
-        experiment.design,
-        Adjustment(experiment, Predictions(predictions), experiment.rows()),
-    )
+    design = experiment.design
+    adjustment = Adjustment(experiment, Predictions(predictions), experiment.rows())
     influence = assisted_influence(adjustment, averages(adjustment, False), population == "super")
     spread = covariance(design, adjustment.rows.map(lambda b: [influence(b)]), "neyman", population)
     differences = np.eye(design.n_arms)[1:] - np.eye(design.n_arms)[0]

@@ -87,12 +87,11 @@ class PredictingEffect(AverageEffect):
             raise ValueError(f"y has {len(held_out.outcome_names)} outcomes, but fit had {count}.")
         if self._fits[0].predictor is None and held_out.X is None:
             return 0.0
-        predictions, scores = (
-            self.predict_outcomes(held_out.X).reshape(-1, count, len(self.arms_)),
-            [],
-        )
+        predictions = self.predict_outcomes(held_out.X).reshape(-1, count, len(self.arms_))
+        scores = []
         for j in range(count):
-            own, values = held_out if count == 1 else held_out.outcome(j), predictions[:, j]
+            own = held_out if count == 1 else held_out.outcome(j)
+            values = predictions[:, j]
             if np.isnan(own.y).any():
                 index = np.flatnonzero(~np.isnan(own.y))
                 own, values = own.subset(index), values[index]

@@ -65,7 +65,9 @@ def sandwich_influence(
     ``gradient`` has a row for each function. ``sampling`` gives a unit's direct influence on the
     first few, where the units are a sample.
     """
-    stand_ins, breads, nuisances = corrected_sds(outcomes, found, design), [], []
+    stand_ins = corrected_sds(outcomes, found, design)
+    breads = []
+    nuisances = []
     for owner, (fit, own) in enumerate(zip(outcomes.equations, parameter_slices(outcomes))):
         jacobian, nuisance = fit.jacobian(outcomes.own_rows(rows, owner))
         solve, rank = inverse(fit.root.T @ jacobian @ fit.root)
@@ -78,7 +80,8 @@ def sandwich_influence(
         nuisances.append(nuisance)
 
     def influence(block: Block) -> Influence:
-        owner, local = outcomes.owner(block.arm), outcomes.linearize(block, block.arm)
+        owner = outcomes.owner(block.arm)
+        local = outcomes.linearize(block, block.arm)
         root, bread, nuisance = outcomes.equations[owner].root, breads[owner], nuisances[owner]
         hat = local.hat(root, block)
         rest = None if nuisance is None and sampling is None else np.zeros((len(bread), block.size))

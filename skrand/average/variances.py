@@ -21,7 +21,8 @@ def choose_variance(
     check_choice("variance", variance, _VARIANCES)
     residual_based = ("neyman", "published", "sharp") if assisted else ()
     if adjustment.cross_fitted or adjustment.reweighted:
-        auto, reason = "welch", "reweighting" if adjustment.reweighted else "cross-fitting"
+        auto = "welch"
+        reason = "reweighting" if adjustment.reweighted else "cross-fitting"
         check_choice("variance", variance, ("auto", *residual_based), f" with {reason}")
     elif not equations:
         auto, reason = "jackknife", " for a model without estimating equations"
@@ -56,5 +57,6 @@ def choose_variance(
 def sharpened(neyman: Covariance, influence: Rows[list[Influence]]) -> Covariance:
     """Subtract the least variance of unit effects that the two arms' residuals allow."""
     by_arm = influence.sums(lambda parts: [parts[0].residuals])
-    control, treated = np.concatenate(by_arm[0]), np.concatenate(by_arm[1])
+    control = np.concatenate(by_arm[0])
+    treated = np.concatenate(by_arm[1])
     return neyman.plus(-paired_quantiles([control, treated]) / (len(control) + len(treated)))

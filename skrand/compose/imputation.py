@@ -51,7 +51,8 @@ def listed_models(models: Any) -> tuple[list[str] | None, list[Model]]:
     """Read one model, a list or a dictionary; return any names, and the models."""
     names = None
     if isinstance(models, Mapping):
-        names, models = [str(name) for name in models], list(models.values())
+        names = [str(name) for name in models]
+        models = list(models.values())
     models = list(models) if isinstance(models, list | tuple) else [models]
     if not models:
         raise ValueError('models is empty. Pass at least one, such as [GLM("poisson")].')
@@ -156,10 +157,8 @@ class ImputedOutcomes(TransformerMixin, ExperimentEstimator):
         check_choice("passthrough", self.passthrough, (True, False))
         names, models = listed_models(self.models)
         control = ANY_CONTROL if self.control is None else self.control
-        given, piped = (
-            {"y": y, "z": z, "strata": strata, "clusters": clusters},
-            isinstance(z, PipelineArms),
-        )
+        given = {"y": y, "z": z, "strata": strata, "clusters": clusters}
+        piped = isinstance(z, PipelineArms)
         experiment = replace(read_experiment(X, given, control), screened=piped)
         rng = generator(self.random_state)
         # One seed gives every model the same folds.

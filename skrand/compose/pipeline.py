@@ -89,10 +89,8 @@ class EffectPipeline(Pipeline):
         -------
         self : object
         """
-        last, given = (
-            flat_steps(self)[-1][1],
-            {"z": z, "strata": strata, "clusters": clusters} | columns,
-        )
+        last = flat_steps(self)[-1][1]
+        given = {"z": z, "strata": strata, "clusters": clusters} | columns
         if not isinstance(last, EffectEstimator):
             with config_context(enable_metadata_routing=True):
                 return super().fit(X, y, **_asked_for(self, "fit", given))
@@ -100,7 +98,8 @@ class EffectPipeline(Pipeline):
         raw = read(last, X, {"y": y} | given, "A pipeline" * (len(flat_steps(self)) > 1))
         experiment = fit_transformers(self, raw)
         store(last, analyse(last, experiment), experiment)
-        self._named, self._by_outcome = raw.named, bool(experiment.by_outcome)
+        self._named = raw.named
+        self._by_outcome = bool(experiment.by_outcome)
         return self
 
     def _transformed(self, X: Any) -> Matrix:
@@ -216,7 +215,9 @@ def fit_transformers(pipeline: Model, experiment: Experiment) -> Experiment:
 
 
 def _fit_steps(pipeline: Pipeline, experiment: Experiment) -> Experiment:
-    design, X, random_state = experiment.design, experiment.X, last_step(pipeline).random_state
+    design = experiment.design
+    X = experiment.X
+    random_state = last_step(pipeline).random_state
     z = experiment.labels()[design.arm].view(PipelineArms)
     given = {"z": z, "strata": design.stratum, "clusters": design.cluster}
     for level in nested(pipeline):

@@ -24,9 +24,9 @@ from skrand.inference.options import check_choice
 from skrand.inference.scales import ScaleOption
 from skrand.models.adapters import Model, describe_model
 from skrand.models.adjustment import Adjustments, Plan, adjust
+from skrand.models.crossfit import cross_fit
 from skrand.models.diagnostics import extrapolation_findings
 from skrand.models.features import prepare
-from skrand.models.outcomes import cross_fit
 from skrand.models.support import repaired
 from skrand.numerics import Array
 from skrand.numerics.parallel import on_workers

@@ -32,10 +32,8 @@ def distinct_arms(z: Column) -> tuple[list[Any], Array]:
     if z.kind == "number" and z.values.dtype != object and len(z.values):
         # Two numeric arms are the common case, and need no sort.
         low, high = z.values.min(), z.values.max()
-        upper, neighbours = (
-            z.values == high,
-            z.values.dtype.kind != "f" and int(high) - int(low) == 1,
-        )
+        upper = z.values == high
+        neighbours = z.values.dtype.kind != "f" and int(high) - int(low) == 1
         if neighbours or (low < high and (upper | (z.values == low)).all()):
             return [low.item(), high.item()], upper.view(np.int8)
     return (list(z.labels), z.values) if z.labels else z.factorize()

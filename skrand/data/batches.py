@@ -26,7 +26,9 @@ _HALF = 26  # bits in each half of a cell's tag; sums of halves are exact in flo
 
 def stable_id(label: object) -> int:
     """Return 64 bits for a label that are the same in every process, and for 3 and 3.0."""
-    if isinstance(label, numbers.Number) and label == (whole := int(label)):  # type: ignore[call-overload]
+    number: Any = label
+    if isinstance(label, numbers.Number) and abs(number) != np.inf and label == int(number):
+        whole = int(number)
         if abs(whole) < 2**63:
             return whole
         label = whole
@@ -193,14 +195,14 @@ class Census(NamedTuple):
         found = np.flatnonzero(counts)
         keys = [(batch.strata[j // n_arms], batch.arms[j % n_arms]) for j in found]
         if batch.cluster is not None:
-            tags, values = np.zeros(len(counts), dtype=np.int64), np.ones((4, len(cell)))
+            tags = np.zeros(len(counts), dtype=np.int64)
+            values = np.ones((4, len(cell)))
             tags[found] = [cell_tag(*key) for key in keys]
-            values[1], values[2:] = (
-                1 if mass is None else mass,
-                np.array(np.divmod(tags, 2**_HALF)).take(cell, axis=1),
-            )
+            values[1] = 1 if mass is None else mass
+            values[2:] = np.array(np.divmod(tags, 2**_HALF)).take(cell, axis=1)
             clusters = Keyed.of(batch.cluster, values)
-        profiles, sample = tuple(map(Profile.of, batch.covariates)), Thinned([batch]).bounded()
+        profiles = tuple(map(Profile.of, batch.covariates))
+        sample = Thinned([batch]).bounded()
         return cls(dict(zip(keys, sums.T[found])), clusters, profiles, sample, batch.fingerprint())
 
     def cluster_tags(self) -> tuple[Array, Array, Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from skrand.data.columns import Column, listing, read_column
-from skrand.data.covariates import named_columns
+from skrand.data.covariates import each_column
 from skrand.design.balance import beyond_chance, draw_deviations, imbalance, within_strata
 from skrand.design.design import Design
 from skrand.exceptions import Finding, ValidityWarning
@@ -27,7 +27,7 @@ def checkable(X: Matrix, y: Array) -> tuple[Array, list[str]]:
     if len(X.shape) == 1:
         X = X.to_frame() if hasattr(X, "to_frame") else X[:, None]
     found: dict[str, Array] = {}
-    for data, name in named_columns(X) if len(X.shape) == 2 else []:
+    for data, name in each_column(X) if len(X.shape) == 2 else []:
         with suppress(TypeError, ValueError):  # lists and the like are the Pipeline's business
             found |= _as_numbers(read_column(data, name).as_dates())
     return np.array(list(found.values())).reshape(len(found), X.shape[0]).T, list(found)

@@ -13,7 +13,7 @@ from typing import Any, Literal, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from skrand.data.codes import library_codes
+from skrand.data.text import library_codes
 from skrand.numerics import Array
 from skrand.numerics.codes import first_appearances
 
@@ -42,6 +42,9 @@ class Column(NamedTuple):
             return list(self.labels), self.values.astype(np.intp, copy=False)
         first, codes = first_appearances(self.values)
         return self.values[first].tolist(), codes
+
+    def row_of(self, label: Any) -> int:
+        return int(np.argmax(self.values == self.labels.index(label)))
 
     def as_dates(self, suffix: str = "") -> "Column":
         """Read text as dates if every label, with the suffix, is in ISO 8601's form."""
@@ -102,7 +105,8 @@ def read_vector(data: Any, name: str, exact: bool = False, allow_missing: bool =
     if column.missing is not None and not allow_missing:
         rows = np.flatnonzero(column.missing)
         way_out = (
-            "fill in these values, or remove the rows yourself if that cannot bias the comparison."
+            "fill in these values, or remove the rows yourself if they are blank lines of a file, "
+            "or if that cannot bias the comparison."
         )
         if name == "y" or name.startswith("y's"):
             way_out = (
@@ -259,9 +263,11 @@ def check_spelling(labels: Iterable[Any], name: str, ignore_case: bool = True) -
         key = "".join(unicodedata.normalize("NFKC", str(label)).split())
         twin = seen.setdefault(key.casefold() if ignore_case else key, label)
         if twin is not label:
+            look_alike = len({unicodedata.normalize("NFC", str(x)) for x in (twin, label)}) == 1
+            pair = " and ".join(map(ascii if look_alike else repr, (twin, label)))
             raise ValueError(
-                f"{name} has the labels {twin!r} and {label!r}, which differ only in case, spaces "
-                "or type. Spell them alike if they are the same, or rename one if they are not."
+                f"{name} has the labels {pair}, which differ only in case, spaces or type. Spell "
+                "them alike if they are the same, or rename one if they are not."
             )
 
 
@@ -272,7 +278,9 @@ def read_outcome(data: Any, name: str = "y", allow_missing: bool = False) -> Arr
         column = Column(name, "number", np.array(column.labels)[column.values], column.missing)
     if column.kind != "number":
         odd = odd_values(column.labels, "numbers")
-        found = "dates" if column.kind == "date" else f"text ({listing(odd, 4)})"
+        found = (
+            f"text ({listing(odd, 4)}), first at row {column.row_of(odd[0])}" if odd else "dates"
+        )
         raise ValueError(
             f"{name} must be numeric, but it holds {found}. Convert it to numbers (1 for an event "
             "and 0 for none), and check that the order is fit(X, y, z)."

@@ -40,7 +40,8 @@ def as_table(X: Any) -> Matrix:
     return X
 
 
-def named_columns(X: Matrix) -> list[tuple[Any, str]]:
+def each_column(X: Matrix) -> list[tuple[Any, str]]:
+    """Return each column's values and name."""
     if isinstance(X, np.ndarray):
         return [(X[:, j], f"x{j}") for j in range(X.shape[1])]
     frame = nw.from_native(X, eager_only=True)
@@ -48,7 +49,7 @@ def named_columns(X: Matrix) -> list[tuple[Any, str]]:
 
 
 def read_columns(X: Matrix) -> list[Column]:
-    return [read_column(*named).as_dates() for named in named_columns(X)]
+    return [read_column(*named).as_dates() for named in each_column(X)]
 
 
 def _clean_matrix(X: Matrix) -> Array | None:
@@ -125,6 +126,7 @@ class Encoder:
     names: list[str]
     notes: list[str] = field(default_factory=list)
     recipes: list[_Recipe] | None = None  # None for a complete numeric array
+    flags: list[str] = field(default_factory=list)  # the names that indicate missing values
 
     @classmethod
     def fit(
@@ -142,11 +144,16 @@ class Encoder:
         for j, profile in enumerate(profiles):
             if profile.has_too_many_labels:  # they may be months
                 profiles[j] = Profile.of(columns[j].as_dates("-01"))
-        encoder = cls.of(profiles, drop_first)
+        encoder = cls.of(profiles, drop_first, columns)
         return encoder, encoder.build(columns, X.shape[0], lazily and X.shape[0] >= MANY_ROWS)
 
     @classmethod
-    def of(cls, profiles: Sequence[Profile], drop_first: bool = False) -> Encoder:
+    def of(
+        cls, profiles: Sequence[Profile], drop_first: bool = False, columns: Sequence[Column] = ()
+    ) -> Encoder:
+        for j, profile in enumerate(profiles):
+            if profile.counts:
+                profile.check_labels(columns[j] if columns else None)
         encoder = cls([])
         recipes = [encoder._learn(j, profile, drop_first) for j, profile in enumerate(profiles)]
         encoder.recipes = [recipe for recipe in recipes if recipe is not None]
@@ -162,7 +169,6 @@ class Encoder:
             self.notes.append(f"Column {name!r} is empty and was left out.")
             return None
         if profile.counts:
-            profile.check_labels()
             labels = sorted(profile.counts, key=str)
             skipped = int(drop_first or len(labels) <= 2)
             shares = np.array([profile.counts[label] for label in labels[skipped:]]) / present
@@ -178,6 +184,7 @@ class Encoder:
                 "an indicator."
             )
         self.names += recipe.names(name)
+        self.flags += self.names[-1:] if n_missing else []
         return recipe
 
     def build(self, columns: Sequence[Column], n: int, lazily: bool = False) -> Matrix:
@@ -185,7 +192,8 @@ class Encoder:
         matrix = None if lazily and self.names else np.zeros((n, len(self.names)), order="F")
         parts = list[Array]()
         for recipe in self.recipes or []:
-            column, own = columns[recipe.position], slice(len(parts), len(parts) + recipe.width)
+            column = columns[recipe.position]
+            own = slice(len(parts), len(parts) + recipe.width)
             plain = recipe.labels is None and not (recipe.flags_missing or column.labels)
             if matrix is None and plain and column.missing is None:
                 parts.append(column.values)

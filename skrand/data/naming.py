@@ -30,6 +30,8 @@ def check_names(role: str, names: Sequence[str], columns: Sequence[object]) -> N
         known = {str(column).casefold(): column for column in columns}
         near = [known[key] for key in difflib.get_close_matches(name.casefold(), known, 3, 0.5)]
         hint = f"Did you mean {listing(near)}?" if near else f"It has {listing(columns, 20)}."
+        if len(columns) == 1 and name in str(columns[0]):
+            hint = f"Its one column is {columns[0]!r}. Was the file read with the right separator?"
         raise ValueError(f"{role}={name!r} is not a column of X. {hint}")
 
 

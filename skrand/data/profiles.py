@@ -11,7 +11,7 @@ from skrand.data.columns import Column, check_finite, check_spelling, listing, o
 from skrand.numerics.sums import add
 
 MAX_COLUMNS = 5_000
-_NUMBER = re.compile(r"[\s$€£¥(<>+\-\u2212]*[.,]?\d[\d.,'\s]*(e[+-]?\d+)?[\s%$€£)]*", re.I)
+_NUMBER = re.compile(r"[\s$€£¥(<>+\-\u2212]*[.,]?\d[\d.,'\s]*(e[+-]?\d+)?[\s%$€£)-]*", re.I)
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"\s*(\d+([-/.])\d\d?\2|\d\d?[- ]{_MONTH}[- ]|{_MONTH} \d\d?,? )\d{{1,4}}([T\s].*)?", re.I
@@ -73,26 +73,26 @@ class Profile:
             counts,
         )
 
-    def check_labels(self) -> None:
-        name, labels, counts = (
-            f"Column {self.name!r}",
-            list(self.counts),
-            np.array(list(self.counts.values())),
-        )
+    def check_labels(self, column: Column | None) -> None:
+        """Refuse labels that are no levels. With the column at hand, name the row."""
+        name = f"Column {self.name!r}"
+        labels = list(self.counts)
+        counts = np.array(list(self.counts.values()))
         for pattern, content in (
             ((_DATE, "dates"), (_NUMBER, "numbers")) if self.kind == "text" else ()
         ):
             matches = [bool(pattern.fullmatch(str(label))) for label in labels]
             if 2 * counts[matches].sum() > counts.sum() or 2 * sum(matches) > len(labels):
+                odd = odd_values(labels, content)
+                where = "" if column is None else f", first at row {column.row_of(odd[0])}"
                 raise ValueError(
-                    f"{name} holds {content} stored as text "
-                    f"({listing(odd_values(labels, content), 3)}). Convert it to {content}, or to "
-                    "a categorical type if these are codes."
+                    f"{name} holds {content} stored as text ({listing(odd, 3)}){where}. Convert it "
+                    f"to {content}, or to a categorical type if these are codes."
                 )
         if self.has_too_many_labels:
             raise ValueError(
                 f"{name} has {len(labels):,} distinct labels in {self.size:,} rows, so it looks "
-                "like an identifier. Leave it out of X."
+                f"like an identifier. Leave it out of X, or convert it ({listing(labels, 2)})."
             )
         if self.kind == "text" and len(labels) <= MAX_COLUMNS:
             check_spelling(labels, name)

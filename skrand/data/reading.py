@@ -33,13 +33,13 @@ def read_experiment(
     given = {role: data for role, data in given.items() if data is not None}
     refuse_streams(X, given, "This estimator or method")
     X, given, named = by_name(X if X is None else as_table(X), given)
+    z = read_labels(given["z"], "z")  # first, so that a blank line is not taken for a lost outcome
     y, outcome_names = read_outcomes(given["y"], allow_missing)
     if y.ndim == 2 and not several:
         raise ValueError(
             f"y must have one value per row here, but it has {len(y)} columns. Only the estimators "
             "of average effects take several outcomes."
         )
-    z = read_labels(given["z"], "z")
     groups = {
         role: read_groups(given[role], role) for role in ("strata", "clusters") if role in given
     }
@@ -84,10 +84,8 @@ def read_draws(X: Any, n_units: int, given: dict[str, Any]) -> tuple[Array, Arra
         {"the units": n_units} | {role: len(codes) for role, (_, codes) in groups.items()}
     )
     check_indexes({"X": X} | given)
-    stratum, (clusters, cluster) = (
-        groups.get("strata", ([], None))[1],
-        groups.get("clusters", ([], None)),
-    )
+    stratum = groups.get("strata", ([], None))[1]
+    clusters, cluster = groups.get("clusters", ([], None))
     design = Design.of(np.zeros(n_units, dtype=np.intp), 1, stratum, cluster)
     if design.clustered:
         check_clusters(design, clusters)

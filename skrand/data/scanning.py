@@ -68,10 +68,8 @@ def scan_experiment(
     loader = Loader(
         design, next(codes), next(codes), encoder, mean_mass, not estimable, attrgetter("y")
     )
-    stream, first = (
-        Stream(opened.source, loader, census.sample.batches, census.fingerprint),
-        census.sample.batches[0],
-    )
+    stream = Stream(opened.source, loader, census.sample.batches, census.fingerprint)
+    first = census.sample.batches[0]
     header = Header(opened.columns) if opened.columns else np.empty((0, len(census.profiles)))
     return StreamedExperiment(
         header if census.profiles else None,

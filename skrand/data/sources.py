@@ -38,7 +38,8 @@ def open_source(X: Any, given: dict[str, Any], covariates: bool) -> Opened:
     columns = _column_names(X) if table else []
     named = named_columns(given, columns, None) if table else {}
     rest = [name for name in columns if name not in taken_out(named)] if covariates else []
-    needed, split = [*rest, *taken_out(named)], partial(_split, named, bool(rest))
+    needed = [*rest, *taken_out(named)]
+    split = partial(_split, named, bool(rest))
     if len(named) == len(given):
         values = _BATCH_VALUES // (3 if "clusters" in given else 1)  # each row then leaves sums
         source = (
@@ -85,7 +86,8 @@ class _Batches:
     values: int  # in each batch
 
     def _frames(self) -> Iterator[Any]:
-        table, size = self.table, max(self.values // (len(self.columns) + 1), 10_000)
+        table = self.table
+        size = max(self.values // (len(self.columns) + 1), 10_000)
         if hasattr(type(table), "collect_schema"):
             if not hasattr(table, "collect_batches"):
                 raise TypeError("Reading a LazyFrame in batches needs Polars 1.34 or later.")

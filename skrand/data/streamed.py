@@ -62,7 +62,9 @@ class Loader:
     def sample(self, batch: Batch, X: Lazy | None) -> tuple[Sample, Array]:
         if not (self.arms.keys() >= set(batch.arms) and self.strata.keys() >= set(batch.strata)):
             _changed("it has a new arm or stratum")
-        codes, design, n = [self.arms[label] for label in batch.arms], self.design, len(batch.arm)
+        codes = [self.arms[label] for label in batch.arms]
+        design = self.design
+        n = len(batch.arm)
         arm = (
             batch.arm
             if codes == list(range(len(codes)))
@@ -107,7 +109,8 @@ class StreamedRows(Rows[Any]):
     in_memory = False
 
     def sums(self, function: Callable[[Any], T]) -> dict[int, T]:
-        stream, work = self.experiment.stream, partial(_in_arm, self.arm, (*self.steps, function))
+        stream = self.experiment.stream
+        work = partial(_in_arm, self.arm, (*self.steps, function))
         sums, fingerprint = stream.source.total(partial(stream.loader.sums, self.X, work)) or (
             {},
             {},
@@ -201,7 +204,8 @@ class StreamedExperiment(Experiment):
         stratum, cluster = (
             x if x is None else first_appearances(x)[1] for x in (sample.stratum, sample.cluster)
         )
-        design, batches = Design.of(arm, len(self.arms), stratum, cluster), self.stream.batches
+        design = Design.of(arm, len(self.arms), stratum, cluster)
+        batches = self.stream.batches
         later = [
             [x.y, *([x.columns["received"]] if "received" in x.columns else [])] for x in batches
         ]

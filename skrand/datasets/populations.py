@@ -14,7 +14,8 @@ def _population(
     if not 0 < n_treated < n_units:
         raise ValueError(f"treated={treated!r} of {n_units} units leaves an arm empty.")
     rng = np.random.default_rng(random_state)
-    X, noise = rng.normal(size=(n_units, 2)), 3 * rng.normal(size=(2, n_units))
+    X = rng.normal(size=(n_units, 2))
+    noise = 3 * rng.normal(size=(2, n_units))
     counts = np.maximum(np.round(np.column_stack(outcomes(*X.T, noise))), 0)
     return X, counts, rng.permutation(np.arange(n_units) < n_treated).astype(int)
 

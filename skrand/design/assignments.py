@@ -17,8 +17,15 @@ def shuffled(arm: Array, stratum: Array | None, rng: np.random.Generator, count:
         arms = np.empty(keys.shape, dtype=arm.dtype)
         arms[:, np.argsort(stratum, kind="stable")] = arm[keys.argsort(axis=1)]
         return arms
-    if len(arm) <= _MANY_DRAWS:
-        return arm[rng.permuted(np.tile(np.arange(len(arm)), (count, 1)), axis=1)]
+    return arm[rng.permuted(np.tile(np.arange(len(arm)), (count, 1)), axis=1)]
+
+
+def shuffled_quickly(
+    arm: Array, stratum: Array | None, rng: np.random.Generator, count: int
+) -> Array:
+    """Draw from the same law as ``shuffled``, faster where the draws are many."""
+    if stratum is not None or len(arm) <= _MANY_DRAWS:
+        return shuffled(arm, stratum, rng, count)
     sizes = np.bincount(arm)
     return np.array([_by_coins(sizes, rng) for _ in range(count)])
 

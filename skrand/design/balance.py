@@ -56,7 +56,8 @@ def difference_factors(design: Design) -> Array:
 
     A stratum that lacks an arm compares nothing.
     """
-    n, inverse = design.draws.sum(axis=1), 1 / np.maximum(design.draws, 1)
+    n = design.draws.sum(axis=1)
+    inverse = 1 / np.maximum(design.draws, 1)
     factors = inverse[:, 1:, None] * np.eye(design.n_arms - 1) + inverse[:, :1, None]
     return (
         factors

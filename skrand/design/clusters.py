@@ -34,7 +34,9 @@ def cluster_totals(part: Influence, power: int, own: int) -> Totals:
     block, hat = part.block, part.hat
     assert block.cluster is not None
     starts = cluster_starts(block.cluster)
-    sizes, residuals, fit = np.diff(starts, append=block.size), part.residuals, Fitting()
+    sizes = np.diff(starts, append=block.size)
+    residuals = part.residuals
+    fit = Fitting()
     if hat is not None:
         # Scaled so that the hat matrix is symmetric.
         slope = np.maximum(hat.slope, 1e-100)
@@ -45,8 +47,10 @@ def cluster_totals(part: Influence, power: int, own: int) -> Totals:
         for rows, size in _batches(starts, sizes):
             Q, given = (x.T[rows].reshape(-1, size, len(x)) for x in (basis, columns))
             values, n_saturated = _adjust(Q, given, power)
-            adjusted.T[rows], w = values.reshape(-1, len(columns)), values[..., 0]
-            projected, squares = (w[:, None] @ Q)[:, 0], np.einsum("gi,gi->g", w, w)
+            adjusted.T[rows] = values.reshape(-1, len(columns))
+            w = values[..., 0]
+            projected = (w[:, None] @ Q)[:, 0]
+            squares = np.einsum("gi,gi->g", w, w)
             overlaps = np.einsum("gq,gq->g", projected, projected)
             moments = (squares - overlaps).sum(), squares.dot(squares - 2 * overlaps)
             fit = add(fit, Fitting(0.0, n_saturated, *moments, projected.T.dot(projected)))
@@ -85,6 +89,7 @@ def _adjust(Q: Array, w: Array, power: int) -> tuple[Array, int]:
     saturated = values > SATURATED
     gain = np.expm1(-power / 2 * np.log1p(-np.where(saturated, 0, values))) - saturated
     if not few_units:
-        vectors, gain = Q @ vectors, gain / np.where(values > 1e-100, values, np.inf)
+        vectors = Q @ vectors
+        gain = gain / np.where(values > 1e-100, values, np.inf)
     change = vectors @ (gain[..., None] * (vectors.transpose(0, 2, 1) @ w))
     return w + change, int(saturated.any(axis=1).sum())

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from scipy.special import gammaln
 from sklearn.utils import check_random_state
 
-from skrand.design.assignments import every_assignment, shuffled
+from skrand.design.assignments import shuffled
 from skrand.numerics import Array
 from skrand.numerics.codes import first_appearances
 from skrand.numerics.parallel import total_on_threads
@@ -81,9 +80,8 @@ class Design:
         self.n_arms = counts.shape[1]
         by_stratum = self.assigned.sum(axis=1)
         self.shares = by_stratum / by_stratum.sum()
-        self.loadings = self.shares[:, None] / np.maximum(
-            self.assigned, 1
-        )  # of a draw on its arm's mean
+        # How far a draw moves its arm's mean.
+        self.loadings = self.shares[:, None] / np.maximum(self.assigned, 1)
         self.small = self.assigned.min(axis=1) < 2
 
     @classmethod
@@ -104,7 +102,8 @@ class Design:
         if cluster is not None:
             member = np.empty(cluster.max() + 1, dtype=np.intp)
             member[cluster] = np.arange(len(cluster))
-            draw_arm, draw_stratum = arm[member], None if stratum is None else stratum[member]
+            draw_arm = arm[member]
+            draw_stratum = None if stratum is None else stratum[member]
             draws = cell_counts(draw_arm, draw_stratum, n_arms)
             draw_mass = np.bincount(cluster, mass)
         if draw_mass is not None:
@@ -252,10 +251,6 @@ class Design:
         """Count the possible assignments, up to infinity."""
         log = gammaln(self.assigned.sum(axis=1) + 1).sum() - gammaln(self.assigned + 1).sum()
         return round(math.exp(log)) if log < 25 else math.inf
-
-    def assignments(self) -> Iterator[Array]:
-        """Yield every possible assignment of the rows once."""
-        return map(self.by_row, every_assignment(self.draws, self.strata_of_draws()))
 
 
 def _recoded(codes: Array | None, index: Array) -> tuple[Array | None, Array | None]:

@@ -53,6 +53,11 @@ class Influence:
         return values
 
 
+def from_columns(block: Block) -> list[Influence]:
+    """Take a block's covariates as its units' influence, with a column for each estimate."""
+    return [Influence(block, block.X.T)]
+
+
 class Overfit(NamedTuple):
     """How far earlier pipeline steps were fitted to each unit's own outcome."""
 
@@ -106,7 +111,8 @@ class Fitting(NamedTuple):
 
 
 def unit_totals(influence: Influence, power: int) -> Totals:
-    block, (residuals, fit) = influence.block, corrected_residuals(influence, power)
+    block = influence.block
+    residuals, fit = corrected_residuals(influence, power)
     return Totals(block.arm, block.stratum, influence.values(residuals), block.weighted(1.0), fit)
 
 
@@ -115,7 +121,8 @@ def corrected_residuals(influence: Influence, power: int) -> tuple[Factor, Fitti
     residuals, fit = influence.residuals, Fitting()
     if influence.hat is not None:
         leverage = influence.hat.leverage()
-        fit, room = Fitting(leverage.sum()), np.subtract(1, leverage, out=leverage)
+        fit = Fitting(leverage.sum())
+        room = np.subtract(1, leverage, out=leverage)
         if room.min() < 1 - SATURATED:
             saturated = room < 1 - SATURATED
             fit = Fitting(fit.leverage, int(np.count_nonzero(saturated)))

@@ -76,7 +76,8 @@ def _corrected(sums: _Sums, power: int, own: int) -> tuple[Array, Fitting]:
             x.T.reshape(len(hats), -1, hats.shape[1]) @ vectors
             for x in (loadings[:-1, part], residuals[:, part])
         )
-        saturated, safe = hats > SATURATED, np.where(hats > 1e-100, hats, np.inf)
+        saturated = hats > SATURATED
+        safe = np.where(hats > 1e-100, hats, np.inf)
         gain = np.expm1(-power / 2 * np.log1p(-np.where(saturated, 0, hats))) - saturated * bool(
             power
         )
@@ -85,7 +86,8 @@ def _corrected(sums: _Sums, power: int, own: int) -> tuple[Array, Fitting]:
         )
         projected = np.einsum("gqr,gr->gq", vectors, w[:, own] * (1 + gain))
         squares = loadings[-1, part] + (w[:, own] ** 2 * gain * (2 + gain) / safe).sum(axis=1)
-        overlaps, count = (projected**2).sum(axis=1), int(saturated.any(axis=1).sum()) * bool(power)
+        overlaps = (projected**2).sum(axis=1)
+        count = int(saturated.any(axis=1).sum()) * bool(power)
         moments = (squares - overlaps).sum(), squares.dot(squares - 2 * overlaps)
         fit = add(fit, Fitting(hats.sum(), count, *moments, projected.T @ projected))
     return values, fit

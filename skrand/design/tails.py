@@ -28,7 +28,8 @@ class Powers(NamedTuple):
 
     @classmethod
     def of(cls, residuals: Array) -> Powers:
-        squares, second = residuals * residuals, residuals.dot(residuals.T)
+        squares = residuals * residuals
+        second = residuals.dot(residuals.T)
         tops = np.maximum.reduce(squares, axis=1).tolist()
         matter = any(8 * FEW * top > total for top, total in zip(tops, second.diagonal().tolist()))
         paired = len(residuals) <= 2
@@ -80,7 +81,8 @@ class Tails:
         for (pull, *others), arm in zip(pulls, self.arms):
             if not pull:
                 continue
-            own_second, own_third = arm.powers.second.item(0), arm.powers.third.item(0)
+            own_second = arm.powers.second.item(0)
+            own_third = arm.powers.third.item(0)
             if others:  # a second outcome joins e in proportion to its pull
                 mix = np.array([pull, *others]) / pull
                 own_second = mix @ arm.powers.second @ mix

@@ -56,12 +56,16 @@ def covariance(
     degrees of freedom. ``means`` tells, by outcome and arm, which estimates are arm means. The last
     ``n_plain`` are unadjusted means, which ride along in the same passes to get Neyman's variance.
     """
-    power, corrected = LEVERAGE_POWER.get(method, 0), method in LEVERAGE_POWER
-    arms, own, cells = range(design.n_arms), slice(-n_plain or None), None
+    power = LEVERAGE_POWER.get(method, 0)
+    corrected = method in LEVERAGE_POWER
+    arms = range(design.n_arms)
+    own = slice(-n_plain or None)
+    cells = None
     if design.complete and corrected and means is not None and not n_plain:
         scatter = influence.sums(partial(_unit_scatter, design, power, means))
     else:
-        totals, centres = draw_totals(design, influence, power, means), None
+        totals = draw_totals(design, influence, power, means)
+        centres = None
         if power and design.stratified:
             totals = totals.map(partial(_without_intercept, design, power, own))
         elif n_plain and corrected and not design.stratified:
@@ -74,11 +78,13 @@ def covariance(
             centres = centres / design.assigned.sum(axis=1)
         scatter = totals.sums(partial(_scatter, design, cells, centres, means))
     scatters, fits, powers = zip(*(scatter[arm] for arm in arms))
-    parts, leverage = np.array(scatters), np.array([fit.leverage for fit in fits])
+    parts = np.array(scatters)
+    leverage = np.array([fit.leverage for fit in fits])
 
     # Each parameter beyond an arm's mean costs a degree of freedom.
     spent = leverage - 1 if corrected else np.zeros(design.n_arms)
-    dfs, expected = _arm_dfs(design) * (1 - spent / (design.sizes - 1)), None
+    dfs = _arm_dfs(design) * (1 - spent / (design.sizes - 1))
+    expected = None
     if design.clustered and corrected:
         exact = np.array([_cluster_df(fit) for fit in fits])
         dfs = np.minimum(dfs, exact) if design.stratified else exact
@@ -144,7 +150,8 @@ def _scatter(
         scatter = (deviations * factor[stratum]).dot(deviations.T)
     if means is None:
         return scatter, totals.fit, None
-    own, loading = means[:, arm], design.loadings[0 if stratum is None else stratum, arm]
+    own = means[:, arm]
+    loading = design.loadings[0 if stratum is None else stratum, arm]
     residuals = deviations[own] / loading
     if centres is not None and stratum is not None:
         around = totals.values[own] / loading - centres.take(stratum, axis=1)
@@ -159,7 +166,8 @@ def _unit_scatter(
     part, arm = parts[0], parts[0].block.arm
     if len(parts) > 1 or not part.alone:
         return _scatter(design, None, None, means, _block_totals(design, power, True, parts))
-    loading, scatter = design.loadings[0, arm], np.zeros((means.size,) * 2)
+    loading = design.loadings[0, arm]
+    scatter = np.zeros((means.size,) * 2)
     factor, fit = corrected_residuals(replace(part, residuals=part.loadings[arm] / loading), power)
     if fit.n_saturated:
         return _scatter(design, None, None, means, _block_totals(design, power, True, parts))

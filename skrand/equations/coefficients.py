@@ -32,7 +32,8 @@ def smooth_effects(
     value: Array, covariance: Covariance, gradient: Array, labels: list[str], setting: Setting
 ) -> Effects:
     """Report a smooth function of the parameters, by the delta method."""
-    pivot, entries = wald(value, covariance, gradient), tuple(map(Entry, labels))
+    pivot = wald(value, covariance, gradient)
+    entries = tuple(map(Entry, labels))
     error = np.where(np.isfinite(pivot.spread), pivot.spread, 0)
     spread = covariance.transform(gradient)
     return Effects(entries, value.copy(), 0 * value, error, spread, pivot, Axis(), setting)
@@ -80,7 +81,8 @@ class CoefficientEstimator(EffectEstimator):
         check_is_fitted(self)
         matrix = self._combinations(v)
         scaled = matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300)
-        rank, covariance = int(np.linalg.matrix_rank(scaled)), self._covariance.transform(matrix)
+        rank = int(np.linalg.matrix_rank(scaled))
+        covariance = self._covariance.transform(matrix)
         return confidence_set(matrix @ self.coef_, covariance, rank, self.confidence_level)
 
     def wald_test(

@@ -12,6 +12,7 @@ from skrand.data.covariates import as_table, numeric_matrix
 from skrand.data.experiment import Experiment
 from skrand.design.covariance import Covariance
 from skrand.design.design import generator
+from skrand.design.influence import from_columns
 from skrand.design.jackknife import jackknife
 from skrand.design.variance import covariance
 from skrand.equations.coefficients import (
@@ -19,7 +20,7 @@ from skrand.equations.coefficients import (
     coefficient_attributes,
     smooth_effects,
 )
-from skrand.equations.system import System, as_influence
+from skrand.equations.system import System
 from skrand.inference.docstrings import documented
 from skrand.inference.estimator import Analysis
 from skrand.inference.options import check_choice, check_published
@@ -84,7 +85,8 @@ class UserEquations(CoefficientEstimator):
             )
         else:
             values = -system.scores(theta) @ bread.T * system.weights[:, None]
-            spread = covariance(design, as_influence(experiment, values), method, self.population)
+            influence = experiment.rows(values).map(from_columns)
+            spread = covariance(design, influence, method, self.population)
         return self._conclude(experiment, theta, spread, names, method)
 
     def _conclude(
@@ -95,16 +97,18 @@ class UserEquations(CoefficientEstimator):
         names: list[str],
         method: str,
     ) -> Analysis:
-        value, gradient, labels, shape = self._effect(theta), np.eye(len(theta)), names, theta.shape
+        value = self._effect(theta)
+        gradient = np.eye(len(theta))
+        labels = names
+        shape = theta.shape
         what = "the root of the equations over all units' potential outcomes"
         if self.effect is not None:
-            what, shape = (
-                f"effect(theta) at {what}",
-                value.shape[: np.ndim(self.effect(theta.copy()))],
-            )
+            what = f"effect(theta) at {what}"
+            shape = value.shape[: np.ndim(self.effect(theta.copy()))]
             gradient = np.hstack([d.T for d in partials(lambda t: self._effect(t)[None], theta)])
             labels = [f"effect{j}" for j in range(len(value))] if shape else ["effect"]
-        title, design = f"{type(self).__name__[0]}-estimate", experiment.design
+        title = f"{type(self).__name__[0]}-estimate"
+        design = experiment.design
         setting = self._setting(experiment, title, [f"Estimated: {what}."], method, ())
         attributes = coefficient_attributes(theta, spread, names)
         attributes["_shares"] = design.sizes / design.n_units

@@ -7,13 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from skrand.data.experiment import Experiment
-from skrand.design.influence import Influence
 from skrand.numerics import Array
 from skrand.numerics.derivatives import partials
 from skrand.numerics.linalg import inverse, inverse_root
 from skrand.numerics.newton import NoSolutionError, Point, newton
-from skrand.numerics.rows import Rows
 
 
 @dataclass
@@ -76,8 +73,3 @@ class System:
         if self.losses is not None and inverse_root(jacobian).shape[1] < len(theta):
             raise ValueError("The search ended at a saddle or a maximum. Try another theta0.")
         return solve
-
-
-def as_influence(experiment: Experiment, values: Array) -> Rows[list[Influence]]:
-    """Hand one row of influence for each unit to the design."""
-    return experiment.rows(values).map(lambda block: [Influence(block, block.X.T)])

@@ -154,6 +154,7 @@ def _trimmed(arms: list[Array], sign: int) -> tuple[float, float]:
     trimmed, other = sign * arms[fuller], sign * arms[1 - fuller]
     cut = np.sort(trimmed)[int(np.ceil(share * len(trimmed) - 1e-9)) - 1]
     # The kept mean is the cut plus a ratio of two means, and is flat in the cut.
-    below, rest = np.nan_to_num(np.minimum(trimmed - cut, 0)) / share, np.nanmean(other)
+    below = np.nan_to_num(np.minimum(trimmed - cut, 0)) / share
+    rest = np.nanmean(other)
     pulled = np.nan_to_num(other - rest + below.mean()) / share
     return sign * (2 * fuller - 1) * (cut + below.mean() - rest), _error(below, pulled)

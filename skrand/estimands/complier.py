@@ -165,7 +165,8 @@ class ComplierEffect(PairedEffect):
         linear = is_parametric(self.model) or fits_rates(self.model)
         means, own = self._means(experiment, GLM() if linear else None)
         on_y, on_dose = np.array([[-1.0, 1, 0, 0], [0, 0, -1, 1]])
-        compliance, dose = on_dose @ means.values.ravel(), means.found[1].range
+        compliance = on_dose @ means.values.ravel()
+        dose = means.found[1].range
         if abs(compliance) <= 1e-12 * max(dose.high, -dose.low):
             raise ValueError(
                 "Both arms received the treatment equally, so there are no compliers. Check "
@@ -198,7 +199,8 @@ class ComplierEffect(PairedEffect):
 
 def _findings(intention: Effects, pivot: Fieller, interval: str) -> Iterator[Finding]:
     (low, high), p = intention.conf_int[0], intention.p_value.item()
-    critical, error = quantile(pivot.df, 1 - intention.setting.level), max(pivot.variance, 0) ** 0.5
+    critical = quantile(pivot.df, 1 - intention.setting.level)
+    error = max(pivot.variance, 0) ** 0.5
     yield Finding(
         f"Intention to treat: {intention.effect.item():.4g}, from {low:.4g} to {high:.4g}, "
         f"p = {p:.3g}. Compliance: {pivot.denominator:.3g}, with standard error {error:.2g}."

@@ -29,7 +29,8 @@ def pseudo_outcomes(
     Their weighted mean is the estimate, and their spread gives Greenwood's error, both exactly.
     """
     times, step = np.unique(time, return_inverse=True)
-    events, leaving = np.bincount(step, weight * event), np.bincount(step, weight)
+    events = np.bincount(step, weight * event)
+    leaving = np.bincount(step, weight)
     at_risk = np.cumsum(leaving[::-1])[::-1]
     surviving = np.append(at_risk[1:], 0) + np.bincount(step, weight * (1 - event))
     survival = np.cumprod(np.where(events > 0, surviving / at_risk, 1))

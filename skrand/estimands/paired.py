@@ -35,17 +35,11 @@ class PairedEffect(AverageEffect):
         if experiment.X is None and self.model is None:
             adjustments = Adjustments.of(no_adjustment(both))
         else:
-            plan = Plan(
-                self.interaction,
-                self.cross_fit,
-                self.variance,
-                self.random_state,
-                self.n_jobs,
-                second_model,
-            )
+            plan = Plan.of(self)._replace(second_model=second_model)
             adjustments = fit_adjustments(self.model, both, plan)
         means = assisted_means(both, adjustments, self._inference(), paired=True)
-        spread, observed = means.covariance, Observed.of(means.found[0], experiment.design)
+        spread = means.covariance
+        observed = Observed.of(means.found[0], experiment.design)
         if spread.expected is not None:  # y's alone, so that the columns' units do not matter
             first = np.arange(spread.size) < len(experiment.arms)
             spread = replace(spread, expected=spread.expected * first)
@@ -75,7 +69,8 @@ class PairedEffect(AverageEffect):
         **by_arm: Array,
     ) -> Analysis:
         """An effect's error is that of y less ``slopes`` times the second column, by arm."""
-        experiment, predictors = means.experiment, means.adjustments.predictors()
+        experiment = means.experiment
+        predictors = means.adjustments.predictors()
         removed = np.zeros(len(effects))
         if predictors[0] is not None:
             spread = means.unadjusted(self.population)[1]

@@ -131,10 +131,8 @@ class RatioOfMeans(PairedEffect):
     def _analyse_outcome(self, experiment: Experiment) -> Analysis:
         scale = read_scale(self.scale)
         means, own = self._means(experiment, GLM() if fits_rates(self.model) else None)
-        (numerators, denominators), (plain, counted) = (
-            means.values,
-            (x.observed for x in means.found),
-        )
+        numerators, denominators = means.values
+        plain, counted = (x.observed for x in means.found)
         for label, total, adjusted in zip(experiment.arms, counted, denominators):
             if total <= 0 or adjusted <= 0:
                 found = "sum to zero" if total <= 0 else f"have an adjusted mean of {adjusted:.3g}"

@@ -175,12 +175,13 @@ class SurvivalEffect(AssistedEffect):
     def _adjust(self, experiment: Experiment) -> Adjustments:
         if experiment.X is None and self.model is None:
             return Adjustments.of(no_adjustment(experiment))
-        plan = Plan(self.interaction, self.cross_fit, self.variance, self.random_state, self.n_jobs)
-        return fit_adjustments(self.model, experiment, plan)
+        return fit_adjustments(self.model, experiment, Plan.of(self))
 
     def _analyse_outcome(self, experiment: Experiment) -> Analysis:
-        (pseudo, curves), design = self._pseudo(experiment), experiment.design
-        means, mean = self._means(pseudo), self.measure == "restricted_mean"
+        pseudo, curves = self._pseudo(experiment)
+        design = experiment.design
+        means = self._means(pseudo)
+        mean = self.measure == "restricted_mean"
         happened = experiment.columns["event"] * (experiment.y <= self.horizon)
         events = np.bincount(design.arm, happened).astype(int)
         # An unseen event would cost a whole probability or, at a random time, this much of a mean.

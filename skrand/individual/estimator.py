@@ -134,7 +134,8 @@ class IndividualEffects(CoefficientEstimator):
         method = auto if self.variance == "auto" else self.variance
         spread = self._covariance_of(family, theta, X, pseudo, adjustment, method)
 
-        mapping, names = modifiers.to_columns(len(theta)), modifiers.names(len(theta))
+        mapping = modifiers.to_columns(len(theta))
+        names = modifiers.names(len(theta))
         attributes = coefficient_attributes(mapping @ theta, spread.transform(mapping), names)
         attributes["_working"] = WorkingModel(
             family, modifiers, theta, spread, adjustment.predictor
@@ -192,7 +193,8 @@ class IndividualEffects(CoefficientEstimator):
         adjustment: Adjustment,
         method: str,
     ) -> Covariance:
-        experiment, system = adjustment.experiment, family.system(X, pseudo.values)
+        experiment = adjustment.experiment
+        system = family.system(X, pseudo.values)
         bread = system.bread(theta) / len(X)
         pulls = family.directions(theta, X) @ bread.T  # of each pseudo-outcome on theta
         if method in LEVERAGE_POWER:
@@ -273,7 +275,8 @@ class IndividualEffects(CoefficientEstimator):
         if family.linear:  # on the scale of v, so that the limits stay in the family's range
             center, gradient = X @ theta, X
         else:
-            center, gradient = family.mean(theta, X), family.mean_gradient(theta, X)
+            center = family.mean(theta, X)
+            gradient = family.mean_gradient(theta, X)
         spread, level = self._working.covariance, self.result_.setting.level
         return family.link_inverse(pointwise_limits(center, spread, gradient, level))
 
@@ -327,7 +330,8 @@ class IndividualEffects(CoefficientEstimator):
         """
         given = {"y": y, "z": z, "strata": strata, "clusters": clusters}
         held_out = self._read_held_out(X, given | {"sample_weight": sample_weight})
-        matrix, predictions = self._matrix(held_out.X), np.zeros((len(held_out.y), 2))
+        matrix = self._matrix(held_out.X)
+        predictions = np.zeros((len(held_out.y), 2))
         working = self._working
         if working.predictor is not None:
             predictions = working.predictor.predict(held_out.X)

@@ -44,7 +44,8 @@ def fitted_influence(
     """Return the influence on ``pseudo.values @ pulls``, counting the fit of the outcome models."""
 
     def gaps(block: Block) -> tuple[Array, ...]:
-        pull, own = pulls[block.index].T, np.abs(pseudo.factors[block.index])
+        pull = pulls[block.index].T
+        own = np.abs(pseudo.factors[block.index])
         fits = (outcomes.linearize(block, arm) for arm in (0, 1))
         return tuple(
             pull * (1 - own * (arm == block.arm)) @ (fit.columns * fit.slope).T
@@ -56,7 +57,8 @@ def fitted_influence(
     stand_in = float(pseudo.residuals.std())
 
     def influence(block: Block) -> Influence:
-        index, hat = block.index, outcomes.linearize(block, block.arm).hat(roots[block.arm], block)
+        index = block.index
+        hat = outcomes.linearize(block, block.arm).hat(roots[block.arm], block)
         loadings = (
             pulls[index].T * pseudo.factors[index] + slopes[block.arm] @ hat.basis * hat.score
         )

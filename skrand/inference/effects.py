@@ -149,7 +149,9 @@ class Effects:
     @cached_property
     def _tests(self) -> tuple[Array, Array]:
         """Return each entry's critical value and p-value."""
-        df, alpha, t = self.pivot.df, 1 - self.setting.level, self.pivot.evidence()
+        df = self.pivot.df
+        alpha = 1 - self.setting.level
+        t = self.pivot.evidence()
         family = np.flatnonzero(self._estimated & ~self._constant) if self.correction else ()
         method = self._family_method
         if self.planned_units is None:
@@ -314,7 +316,8 @@ class Effects:
         if not len(rows):
             return WaldTest(0.0, 1.0, len(self), np.inf)
         rows = inverse_root(rows @ self.covariance.matrix @ rows.T).T @ rows
-        center, spread = rows @ np.nan_to_num(distance), self.covariance.transform(rows)
+        center = rows @ np.nan_to_num(distance)
+        spread = self.covariance.transform(rows)
         return confidence_set(center, spread, len(rows), self.setting.level).test(0.0)
 
     def noting(self, *findings: Finding) -> Effects:
@@ -336,7 +339,9 @@ class Effects:
 
     def notes(self) -> list[str]:
         """Say in words what was estimated, how, and what a reader should know."""
-        setting, low, high = self.setting, np.nanmin(self.df), np.nanmax(self.df)
+        setting = self.setting
+        low = np.nanmin(self.df)
+        high = np.nanmax(self.df)
         df = f"{low:,.1f}" if high <= low + 0.05 else f"{low:,.1f} to {high:,.1f}"
         kind = "normal quantile" if low > 1e12 else f"t quantile on {df} df"
         if self.planned_units is not None:
@@ -361,7 +366,7 @@ class Effects:
         return repr(self.table())
 
     def _repr_html_(self) -> str:
-        return self.table()._repr_html_()
+        return self.table().html()
 
     def to_pandas(self) -> Any:
         """Return a pandas data frame with a row for each entry."""

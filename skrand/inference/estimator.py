@@ -230,7 +230,9 @@ def analyse(estimator: EffectEstimator, experiment: Experiment) -> Analysis:
     """Run an estimator on an experiment, without changing either."""
     check_level(estimator.confidence_level)
     check_choice("population", estimator.population, ("finite", "super"))
-    design, before, after = experiment.design, list(experiment.findings), []
+    design = experiment.design
+    before = list(experiment.findings)
+    after = []
     if design.mass is None or design.mass.all():
         analysis = estimator._analyse(experiment)
     else:

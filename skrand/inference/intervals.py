@@ -145,7 +145,8 @@ class ConfidenceSet:
         values = np.asarray(value, dtype=float)
         if values.shape not in ((), self.center.shape) or not np.isfinite(values).all():
             raise ValueError(f"value must be a finite number, or {len(self.center)} of them.")
-        distance, root = self.center - values, inverse_root(self.covariance)
+        distance = self.center - values
+        root = inverse_root(self.covariance)
         whitened = distance @ root
         unexplained = np.abs(distance - self.covariance @ root @ whitened)
         if (unexplained > 1e-4 * (np.abs(distance) + np.sqrt(self.covariance.diagonal()))).any():
@@ -156,7 +157,9 @@ class ConfidenceSet:
         return self._statistic(value) <= self.threshold
 
     def test(self, value: ArrayLike) -> WaldTest:
-        statistic, m, nu = self._statistic(value), self.df, self.df_denominator
+        statistic = self._statistic(value)
+        m = self.df
+        nu = self.df_denominator
         if np.isinf(nu):
             return WaldTest(statistic, float(special.chdtrc(m, statistic)), m, nu)
         return WaldTest(

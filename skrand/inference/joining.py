@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
 from skrand.design.covariance import Covariance
-from skrand.design.influence import Influence
+from skrand.design.influence import from_columns
 from skrand.design.variance import covariance
 from skrand.exceptions import Finding
 from skrand.inference.effects import Effects, Entry, Setting
@@ -39,7 +39,7 @@ class Pivots:
 
 def design_covariance(experiment: Experiment, influence: Array, population: str) -> Covariance:
     """Return the design's covariance of estimates, from a row of unit influence for each."""
-    rows = experiment.rows(influence.T).map(lambda block: [Influence(block, block.X.T)])
+    rows = experiment.rows(influence.T).map(from_columns)
     return covariance(experiment.design, rows, "welch", population)
 
 
@@ -53,9 +53,11 @@ def labelled(effects: Effects, outcome: str = "", subgroup: str = "") -> Effects
 
 def unavailable(like: Effects, finding: Finding) -> Effects:
     """Return entries without estimates, in place of a fit that could not be made."""
-    blank, nothing = np.full(len(like), np.nan), np.zeros((0, len(like), len(like)))
+    blank = np.full(len(like), np.nan)
+    nothing = np.zeros((0, len(like), len(like)))
     entries = tuple(Entry(entry.term, entry.outcome) for entry in like.entries)
-    setting, pivot = like.setting._replace(findings=(finding,)), Wald(blank, 0.0, blank, blank)
+    setting = like.setting._replace(findings=(finding,))
+    pivot = Wald(blank, 0.0, blank, blank)
     return Effects(
         entries, blank, blank, blank, Covariance(nothing, np.empty(0)), pivot, like.axis, setting
     )
@@ -98,10 +100,8 @@ def join(
         smallest_arm=min(s.smallest_arm for s in settings),
         findings=_merged([s.findings for s in settings], names, kind),
     )
-    pivot, spread = (
-        Pivots(tuple(part.pivot for part in parts), order),
-        spread.transform(np.eye(len(order))[order]),
-    )
+    pivot = Pivots(tuple(part.pivot for part in parts), order)
+    spread = spread.transform(np.eye(len(order))[order])
     ordered = tuple(entries[j] for j in order)
     return Effects(ordered, value, null, error, spread, pivot, parts[0].axis, setting)
 

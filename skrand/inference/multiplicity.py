@@ -60,8 +60,10 @@ def _points(count: int, dimension: int) -> Array:
 
 def _by_direction(root: Array) -> tuple[Array, Array]:
     """Z is a direction times a chi-distributed radius, which is integrated exactly."""
-    normal, thresholds = _points(2**18, len(root)), np.linspace(0, 12, 97)
-    reach, tails = np.abs(root @ normal.T) / np.linalg.norm(normal, axis=1), []
+    normal = _points(2**18, len(root))
+    thresholds = np.linspace(0, 12, 97)
+    reach = np.abs(root @ normal.T) / np.linalg.norm(normal, axis=1)
+    tails = []
     # The same points estimate one entry's tail too, so that the ratio cancels their error.
     for values in (reach.max(axis=0), reach.ravel()):
         bins = (values * 500).astype(np.intp)
@@ -74,14 +76,15 @@ def _by_direction(root: Array) -> tuple[Array, Array]:
 
 def _by_excess(root: Array) -> tuple[Array, Array]:
     """Given that one entry exceeds, average 1 / (how many do), as Owen and others (2019) do."""
-    size, thresholds = len(root), np.array([0, 0.5, 1, 1.5, 2, 2.4, 2.8, 3.3, 4, 5, 6.5, 9, 12])
+    size = len(root)
+    thresholds = np.array([0, 0.5, 1, 1.5, 2, 2.4, 2.8, 3.3, 4, 5, 6.5, 9, 12])
     given = np.arange(size).repeat(2 ** max(int(math.log2(2**21 / size**2)), 3))
-    points, slopes = _points(len(given), size + 1), (root @ root)[given].astype(np.float32)
-    normal, uniform = (
-        points[:, 1:] @ root.astype(np.float32),
-        special.ndtr(points[:, :1].astype(float)),
-    )
-    rest, ratios = normal - slopes * normal[np.arange(len(given)), given, None], []
+    points = _points(len(given), size + 1)
+    slopes = (root @ root)[given].astype(np.float32)
+    normal = points[:, 1:] @ root.astype(np.float32)
+    uniform = special.ndtr(points[:, :1].astype(float))
+    rest = normal - slopes * normal[np.arange(len(given)), given, None]
+    ratios = []
     for z in thresholds:
         beyond = -special.ndtri(uniform * special.ndtr(-z)).astype(np.float32)
         counts = np.count_nonzero(np.abs(rest + slopes * beyond) >= z, axis=1)

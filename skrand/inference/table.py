@@ -94,7 +94,8 @@ class Table:
 
     def _cells(self) -> list[list[str]]:
         """Return the header and the rows as text."""
-        errors, error = self._data.get("std_error", [None] * len(self)), None
+        errors = self._data.get("std_error", [None] * len(self))
+        error = None
         shown, rows = self._shown(), []
         for i in reversed(range(min(len(self), _MOST_ROWS))):
             error = errors[i] or error  # a control's row stands just above its effects

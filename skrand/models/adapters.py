@@ -158,10 +158,8 @@ def equations_of(model: Model, origin: Array, total_weight: float) -> Equations:
         return model._equations
     if hasattr(model, "mean_function"):
         theta = np.array(model.theta_, dtype=float)
-        variance, penalty = (
-            getattr(model, "variance_function", None),
-            getattr(model, "penalty_", None),
-        )
+        variance = getattr(model, "variance_function", None)
+        penalty = getattr(model, "penalty_", None)
         return FunctionEquations(model.mean_function, theta, None, variance, penalty)
     if isinstance(model, DummyRegressor):
         return IndexEquations(Family(), np.empty(0), np.ravel(model.constant_).astype(float))

@@ -18,18 +18,12 @@ from skrand.design.jackknife import jackknife
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.options import check_choice
 from skrand.models.adapters import Model, describe_model, is_linear
+from skrand.models.crossfit import CrossFit, cross_fit, number_of_folds
 from skrand.models.diagnostics import extrapolation_findings, separation_findings, tamed
 from skrand.models.families import Family
 from skrand.models.features import Features, Prepared, prepare
 from skrand.models.likelihood import fit_glm
-from skrand.models.outcomes import (
-    CrossFit,
-    OutcomeModels,
-    Predictions,
-    cross_fit,
-    fit_outcome_models,
-    number_of_folds,
-)
+from skrand.models.outcomes import OutcomeModels, Predictions, fit_outcome_models
 from skrand.models.regressors import GLM
 from skrand.models.sampled import SampledFolds
 from skrand.models.support import repaired
@@ -106,7 +100,8 @@ class Adjustment:
 
     def overfit(self) -> Overfit:
         """Return how far each row pulled its own arm's model."""
-        outcomes, columns = self.outcomes, np.empty((2, self.experiment.design.n_units))
+        outcomes = self.outcomes
+        columns = np.empty((2, self.experiment.design.n_units))
         assert isinstance(outcomes, OutcomeModels)
 
         def of_block(block: Block) -> list[tuple[Array | None, Array, Array]]:
@@ -132,8 +127,11 @@ class Adjustment:
         ``summarise`` takes the predictions, each arm's mean residual, and the weights with which
         to average over units.
         """
-        experiment, predictor, X = replace(self.experiment, X=None), self.predictor, self.X
-        design, X = experiment.design, np.asarray(X) if isinstance(X, Columns) else X
+        experiment = replace(self.experiment, X=None)
+        predictor = self.predictor
+        X = self.X
+        design = experiment.design
+        X = np.asarray(X) if isinstance(X, Columns) else X
 
         def refit(weights: Array) -> Array:
             if predictor is None:
@@ -172,6 +170,13 @@ class Plan(NamedTuple):
     random_state: Any = None
     n_jobs: int | None = None
     second_model: Model = None  # for a denominator or a dose that the outcome's model cannot fit
+
+    @classmethod
+    def of(cls, given: Any) -> Plan:
+        """Read the arguments from an estimator that takes them."""
+        return cls(
+            given.interaction, given.cross_fit, given.variance, given.random_state, given.n_jobs
+        )
 
     @property
     def asks_for_folds(self) -> bool:
@@ -245,7 +250,8 @@ def _fitted(prepared: Prepared, experiment: Experiment, interaction: bool) -> Ad
     features, X, survey = prepared.features, prepared.X, prepared.survey
     if survey is None:
         fitted = fit_outcome_models(features, X, experiment, interaction)
-        outcomes, findings = Predictions(fitted.predict(X)), (*prepared.findings, OVERFIT)
+        outcomes = Predictions(fitted.predict(X))
+        findings = (*prepared.findings, OVERFIT)
         return Adjustment(
             experiment, outcomes, experiment.rows(), Predictor(features, fitted), X, findings
         )
@@ -268,14 +274,16 @@ def _cross_fitted(
     for fold in np.unique(folds) if wild else ():
         predictions[folds == fold] = tamed(predictions[folds == fold], Span.of(y[folds != fold]))
     split = replace(experiment, design=experiment.design.within(folds))
-    findings, predictor = (*prepared.findings, *wild), Predictor(features, fitted)
+    findings = (*prepared.findings, *wild)
+    predictor = Predictor(features, fitted)
     return Adjustment(split, Predictions(predictions), split.rows(), predictor, X, findings)
 
 
 def _on_a_sample(
     prepared: Prepared, experiment: StreamedExperiment, plan: Plan, n_folds: int
 ) -> Adjustments:
-    features, seed = prepared.features, int(generator(plan.random_state).integers(2**62))
+    features = prepared.features
+    seed = int(generator(plan.random_state).integers(2**62))
     second = replace(
         features, model=features.model if plan.second_model is None else plan.second_model
     )
@@ -298,7 +306,8 @@ def _on_a_sample(
         single: Experiment = experiment
         view = rows
         if len(each) > 1:
-            single, view = experiment.outcome(j), rows.map(partial(Block.of_outcome, j=j))
+            single = experiment.outcome(j)
+            view = rows.map(partial(Block.of_outcome, j=j))
         outcomes = Predictions(None, j * len(experiment.arms))
         parts.append(Adjustment(single, outcomes, view, Predictor(own, fitted), None, findings))
     return Adjustments(parts, rows)

@@ -38,11 +38,9 @@ class CurveEquations(Equations):
         if self.pull.any():
             # Each outcome also moves the GLM's coefficients, and they pull theta along.
             self._through_glm = self.pull[:, 1:] @ self.glm.root @ self.glm.root.T
-        self.gram, self.origin, self.stabilized = (
-            self.glm.gram,
-            self.glm.origin,
-            self.glm.stabilized,
-        )
+        self.gram = self.glm.gram
+        self.origin = self.glm.origin
+        self.stabilized = self.glm.stabilized
 
     def _curve(self, theta: Array, block: Block) -> tuple[Array, Array, Factor]:
         columns = block.centred(self.glm.origin)
@@ -63,7 +61,8 @@ class CurveEquations(Equations):
         """Return half the sum of squares, with its gradient and Hessian."""
         columns, curve, slope = self._curve(theta, block)
         residuals = block.y - theta[0] - curve
-        weighted, slopes = block.weighted(residuals), block.weighted(slope)
+        weighted = block.weighted(residuals)
+        slopes = block.weighted(slope)
         hessian = np.empty((len(columns) + 1,) * 2)
         hessian[0] = hessian[:, 0] = np.append(block.total_weight, columns.dot(slopes))
         bend = self.glm.family.bend(curve)
@@ -112,7 +111,7 @@ def fit_curve(
         # With nothing to explain, the GLM's mean is the least-squares fit.
         return CurveEquations(glm, shift, target, pull, basis[:, 1:])
 
-    squares = rows.sum(lambda b: block_squares(b, shift + glm.predict(b)))
+    squares = rows.sum(lambda b: _squares(b, shift + glm.predict(b)))
     n = glm.gram[0, 0]
     if isinstance(family, Poisson):
         basis[0, 0] = span.high - span.low  # so that k moves on the outcome's own scale
@@ -175,7 +174,7 @@ def _standing_in(
     return terms
 
 
-def block_squares(block: Block, mean: Array) -> float:
+def _squares(block: Block, mean: Array) -> float:
     residuals = block.y - mean
     return block.weighted(residuals) @ residuals
 
@@ -200,10 +199,10 @@ def fit_function(rows: Rows[Block], start: FunctionEquations) -> FunctionEquatio
         def terms(block: Block) -> tuple[float, Array, Array, float]:
             mean, columns, *_ = start.at(theta, block.X)
             return (
-                block_squares(block, mean),
+                _squares(block, mean),
                 columns @ block.weighted(mean - block.y),
                 cross_product(columns, block.weighted(1.0)),
-                block_squares(block, 0 * mean),
+                _squares(block, 0 * mean),
             )
 
         squares, gradient, information, size = rows.sum(terms)

@@ -111,7 +111,8 @@ class IndexEquations(Equations):
 
     def set_information(self, information: Array) -> None:
         if self.basis is None and self.penalty is None:
-            self.gram, self.basis = information, whiten(information, self.origin).basis
+            self.gram = information
+            self.basis = whiten(information, self.origin).basis
         super().set_information(information)
 
     def raw_coef(self) -> Array:

@@ -90,7 +90,9 @@ def prepare(
         model = seeded(model, generator(random_state))
     # Only skrand's own models can be fitted a block at a time.
     parametric = is_parametric(model) if experiment.in_memory else is_native(model)
-    features, X, findings = Features(model, parametric), experiment.X, list[Finding]()
+    features = Features(model, parametric)
+    X = experiment.X
+    findings = list[Finding]()
     if encode or not holds_pipeline(model):
         encoder, X = experiment.encoded(lazily=is_native(model))
         features = Features(model, parametric, encoder.names, encoder)

@@ -85,8 +85,8 @@ def fit_glm(
         else:
             with suppress(NoSolutionError):
                 start = _warm_start(rows, few, fit, start)
-            # This saves a pass. The estimate keeps eight digits, and its standard error about six.
-            _maximise(rows, fit, start, tolerance=1e-4)
+            # In memory this saves a pass, and leaves the standard error about seven digits.
+            _maximise(rows, fit, start, tolerance=1e-4 if rows.in_memory else 1e-6)
     except NoSolutionError:
         # A standard normal prior on each whitened slope. The intercept stays free, so the
         # residuals still sum to zero.
@@ -222,7 +222,8 @@ def _fit_dispersion(rows: Rows[Block], poisson: IndexEquations) -> IndexEquation
     basis[:-1, :-1], basis[-1, -1] = poisson.basis, 1
 
     def at(phi: Array) -> NegativeBinomialEquations:
-        family, coef = NegativeBinomial(np.exp(phi[-1])), (basis @ phi)[:-1]
+        family = NegativeBinomial(np.exp(phi[-1]))
+        coef = (basis @ phi)[:-1]
         return NegativeBinomialEquations(
             family, poisson.origin, coef, poisson.basis, gram=poisson.gram
         )

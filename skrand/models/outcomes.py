@@ -1,11 +1,10 @@
-"""Fit a model of the outcome in each arm, or one for all arms, and cross-fit it."""
+"""Fit a model of the outcome in each arm, or one for all arms."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from sklearn import config_context
@@ -15,7 +14,6 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from skrand.data.experiment import Experiment
-from skrand.design.design import Design
 from skrand.models.adapters import (
     Model,
     equations_of,
@@ -34,7 +32,6 @@ from skrand.models.regressors import GLM
 from skrand.models.shrinkage import Layout
 from skrand.numerics import Array, Matrix
 from skrand.numerics.lockstep import in_each_arm
-from skrand.numerics.parallel import on_workers
 from skrand.numerics.rows import Block, Rows
 from skrand.numerics.sums import Span
 from skrand.numerics.tables import take
@@ -134,7 +131,9 @@ class SharingModels(OutcomeModels):
 def _fit_shrunk(
     model: GLM, rows: Rows[Block], origin: Array, experiment: Experiment, interaction: bool
 ) -> OutcomeModels:
-    design, width, arms = experiment.design, len(origin), experiment.arms
+    design = experiment.design
+    width = len(origin)
+    arms = experiment.arms
     outcomes = (
         SharingModels([], arms, True, centre=origin)
         if interaction
@@ -257,7 +256,8 @@ def _verified(
     scikit-learn's least squares drops columns whose scale is far below the others', and a
     likelihood without a maximum leaves no residuals, unless a penalty really holds it back.
     """
-    equations, twin = equations_of(fitted, origin, total_weight), native_twin(model)
+    equations = equations_of(fitted, origin, total_weight)
+    twin = native_twin(model)
     if twin is None or (twin.family == "gaussian" and equations.penalty is not None):
         return fitted, equations
     if twin.family != "gaussian" and not is_unpenalised(model) and equations.penalty is not None:
@@ -280,50 +280,3 @@ def _differ(first: Equations, second: Equations, rows: Rows[Block]) -> bool:
 
     gap, residual = rows.sum(squares)
     return bool(gap > 1e-10 * residual)
-
-
-def number_of_folds(cross_fit: Any, features: Features, design: Design) -> int:
-    """Read ``cross_fit``; 0 means no cross-fitting."""
-    if isinstance(cross_fit, bool | np.bool_) or cross_fit == "auto":
-        wanted = not features.parametric if cross_fit == "auto" else cross_fit
-        return int(np.clip(design.most_folds(), 2, 5)) if wanted else 0
-    if isinstance(cross_fit, int | np.integer) and cross_fit >= 2:
-        return int(cross_fit)
-    raise ValueError(f'cross_fit must be "auto", a boolean or at least 2 folds; got {cross_fit!r}.')
-
-
-@dataclass
-class CrossFit:
-    """The models of every fold. New rows get their average prediction."""
-
-    folds: list[OutcomeModels]
-
-    def predict(self, X: Matrix) -> Array:
-        return np.mean([fold.predict(X) for fold in self.folds], axis=0)
-
-
-def cross_fit(
-    features: Features,
-    X: Matrix,
-    experiment: Experiment,
-    folds: Array,
-    interaction: bool = True,
-    n_jobs: int | None = None,
-) -> tuple[CrossFit, Array]:
-    """Return the models, and each row's predictions from the models that did not see it."""
-    # Workers need the prepared matrix only.
-    bare = Experiment(None, experiment.y, experiment.arms, experiment.design)
-    held_out = [folds == fold for fold in np.unique(folds)]
-    work = partial(_fit_fold, features, X, bare, interaction)
-    results = list(on_workers(work, held_out, n_jobs))
-    predictions = np.empty((len(folds), len(experiment.arms)))
-    for rows, (_, values) in zip(held_out, results):
-        predictions[rows] = values
-    return CrossFit([models for models, _ in results]), predictions
-
-
-def _fit_fold(
-    features: Features, X: Matrix, experiment: Experiment, interaction: bool, held_out: Array
-) -> tuple[OutcomeModels, Array]:
-    models = fit_outcome_models(features, X, experiment, interaction, keep=~held_out)
-    return models, models.predict(take(X, np.flatnonzero(held_out)))

@@ -171,7 +171,8 @@ class GLM(BlockRegressor):
 
     def _of_outcome(self, j: int) -> "GLM":
         """Take one outcome out of a linear fit to several."""
-        single, equations = self._unfitted_copy(), copy.copy(self._equations)
+        single = self._unfitted_copy()
+        equations = copy.copy(self._equations)
         assert isinstance(equations, IndexEquations)
         equations.coef = equations.coef[j]
         single._keep(equations)
@@ -264,7 +265,8 @@ class NonlinearLeastSquares(BlockRegressor):
             raise ValueError(f"theta0 needs {len(origin) + 1} values (a, b); got {len(theta0)}.")
         family = _CURVES[str(self.mean)]
         fit = fit_curve(rows, family, origin, self.fit_intercept, shrinkage, theta0, sums)
-        self.intercept_, self.coef_ = float(fit.theta[0]), fit.theta[1:].copy()
+        self.intercept_ = float(fit.theta[0])
+        self.coef_ = fit.theta[1:].copy()
         self.coef_[0] -= self.coef_[1:] @ origin
         return fit
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from skrand.data.experiment import Experiment
 from skrand.design.design import Design
+from skrand.models.crossfit import CrossFit
 from skrand.models.diagnostics import tamed
 from skrand.models.features import Features
-from skrand.models.outcomes import CrossFit, fit_outcome_models
+from skrand.models.outcomes import fit_outcome_models
 from skrand.numerics import Array
 from skrand.numerics.codes import scrambled
 from skrand.numerics.parallel import on_workers
@@ -54,7 +55,8 @@ class SampledFolds:
         seed: int,
         n_jobs: int | None,
     ) -> SampledFolds:
-        keys, outcomes = _keys(sample.X, sample.cluster, seed), np.atleast_2d(sample.y)
+        keys = _keys(sample.X, sample.cluster, seed)
+        outcomes = np.atleast_2d(sample.y)
         training = [keys % np.uint64(n_folds) != fold for fold in range(n_folds)]
         # With few distinct rows, a fold would hold the only examples of its own.
         if sample.cluster is None and _REPEATS * len(np.unique(keys)) <= len(keys):

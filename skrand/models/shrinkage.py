@@ -57,7 +57,9 @@ class _Working(NamedTuple):
 
 
 def _working(fit: IndexEquations, block: Block) -> _Working:
-    family, columns, y = fit.family, block.centred(fit.origin), block.y
+    family = fit.family
+    columns = block.centred(fit.origin)
+    y = block.y
     eta = fit.coef.dot(columns)
     mean, slope = family.curve(eta)
     score, residuals = family.score(mean), y - mean
@@ -80,14 +82,17 @@ def fit_shrunk(rows: Rows[Block], family: Family, origin: Array, layout: Layout)
     rows = rows.kept()
     sums = rows.sum(partial(Products.of, origin))
     family.check(float(sums.span.low), float(sums.span.high))
-    n, current = sums.gram[0, 0], Poisson() if isinstance(family, NegativeBinomial) else family
+    n = sums.gram[0, 0]
+    current = Poisson() if isinstance(family, NegativeBinomial) else family
     mean = np.clip(
         sums.level[0] + sums.products[0] / n, family.bounds[0] + 1e-12, family.bounds[1] - 1e-12
     )
     fit = IndexEquations(current, origin, np.eye(len(origin) + 1)[0] * current.link(mean))
     free = np.delete(np.eye(len(origin) + 1), layout.slopes, axis=1)
     scales = _inverse_sds(sums.gram, free, layout, origin)
-    level, found, worth = fit.coef, rows.sum(partial(_working, fit)), 1.0
+    level = fit.coef
+    found = rows.sum(partial(_working, fit))
+    worth = 1.0
     if sums.span.low == sums.span.high:
         fit.basis = free
         fit.set_information(found.information)
@@ -97,7 +102,8 @@ def fit_shrunk(rows: Rows[Block], family: Family, origin: Array, layout: Layout)
         fit, found = _maximised(rows, fit, prior, level, found)
         if step == 2:
             break
-        before, worth = worth, _worth(rows, fit) if layout.clustered else 1.0
+        before = worth
+        worth = _worth(rows, fit) if layout.clustered else 1.0
         if isinstance(family, NegativeBinomial) and found.excess[0] > 1e-3 * found.excess[1]:
             fit.family = NegativeBinomial(found.excess[0] / found.excess[1])
             found = rows.sum(partial(_working, fit))
@@ -126,7 +132,8 @@ def _priors(scales: Array, layout: Layout, size: int) -> Iterator[tuple[Array, A
     columns = np.eye(len(scales))[:, varies]
     for departure in _DEPARTURES if layout.copies > 1 else (0.0,):
         values, vectors = np.linalg.eigh(1 - departure + departure * np.eye(layout.copies))
-        vectors, values = vectors[:, values > 1e-9], np.sqrt(values[values > 1e-9])
+        vectors = vectors[:, values > 1e-9]
+        values = np.sqrt(values[values > 1e-9])
         root, inverse = np.zeros((2, size, len(values) * len(varies)))
         root[layout.slopes] = np.kron(vectors * values, columns * scales[varies])
         inverse[layout.slopes] = np.kron(vectors / values, columns / scales[varies])
@@ -149,14 +156,14 @@ def _likeliest(
     fixed = free @ inverse_root(free.T @ information @ free)
     explained = information @ fixed
     total = found.squares + coef @ (found.score + products) - np.square(products @ fixed).sum()
-    information, products = (
-        information - explained @ explained.T,
-        products - explained @ (products @ fixed),
-    )
-    freedom, best = max(n * worth - free.shape[1], 1), (np.inf, free[:, :0], free.T[:0])
+    information = information - explained @ explained.T
+    products = products - explained @ (products @ fixed)
+    freedom = max(n * worth - free.shape[1], 1)
+    best = (np.inf, free[:, :0], free.T[:0])
     for root, inverse in _priors(scales, layout, len(coef)) if scales.any() else ():
         values, vectors = np.linalg.eigh(root.T @ information @ root)
-        values, squares = np.maximum(values, 0), np.square(products @ root @ vectors)
+        values = np.maximum(values, 0)
+        squares = np.square(products @ root @ vectors)
         variances = _SIGNALS / values.mean()
         variances = (
             np.minimum(variances, _LARGEST_LOGIT) if isinstance(family, Binomial) else variances

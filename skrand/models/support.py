@@ -80,7 +80,8 @@ def repaired(prepared: Prepared, experiment: Experiment, interaction: bool, fill
         return prepared
 
     def after(repair: Callable[[Array], Array], before: Prepared) -> Prepared:
-        X, repairs = experiment.mapped(before.X, repair), (*before.features.repairs, repair)
+        X = experiment.mapped(before.X, repair)
+        repairs = (*before.features.repairs, repair)
         survey = Survey(experiment.rows(X), experiment.origin(X), design.n_arms)
         return replace(before, features=replace(features, repairs=repairs), X=X, survey=survey)
 
@@ -91,15 +92,16 @@ def repaired(prepared: Prepared, experiment: Experiment, interaction: bool, fill
         outcomes = fit_outcome_models(trial, prepared.X, experiment, interaction, rows=survey.rows)
         if (codes := codes_among(isolated, survey, outcomes)) is not None:
             prepared = after(codes, prepared)
-            findings.append(
+            message = (
                 f"Column {listing(names[j] for j in codes.columns)} has values so far from the "
                 f"rest ({codes.counts.sum():,} in all) that they lead to impossible predictions, "
                 "so they were replaced by the mean. If they are codes such as 999, set them to "
                 "missing."
             )
-
+            findings.append(Finding(message, LeverageWarning))
     # A penalty lets an arm take more columns than it has units, and then none is supported.
-    smallest, penalised = min(design.sizes.tolist()), not is_unpenalised(features.model)
+    smallest = min(design.sizes.tolist())
+    penalised = not is_unpenalised(features.model)
     wide = penalised and 2 * survey.basis.shape[1] > smallest
     removed, n_directions = np.zeros(len(names)), 0
     ridge = ridge_weight(features.model, smallest) if penalised else 0.0
@@ -107,19 +109,22 @@ def repaired(prepared: Prepared, experiment: Experiment, interaction: bool, fill
         assert prepared.survey is not None
         if (found := unsupported(prepared.survey, ridge)) is None:
             break
-        prepared, removed = after(found, prepared), removed + found.removed
+        prepared = after(found, prepared)
+        removed = removed + found.removed
         n_directions += len(found.slopes)
     if n_directions:
         columns = [names[j] for j in np.flatnonzero(removed >= min(0.3, 0.99 * removed.max()))]
-        findings.append(
+        message = (
             f"Some arm has one {design.drawn} or none from which to estimate {n_directions} of the "
-            f"slopes (column {listing(columns)}), so no arm was adjusted for them. Merge rare "
-            "levels, or leave such columns out."
+            f"slopes (column {listing(columns)}), so no arm was adjusted for them."
         )
-    if not findings:
-        return prepared
-    warnings = (Finding(message, LeverageWarning) for message in findings)
-    return replace(prepared, findings=(*prepared.findings, *warnings))
+        # A few missing values are no fault of the data, and their flags are not the user's.
+        if features.encoder is not None and set(columns) <= set(features.encoder.flags):
+            findings.append(Finding(message))
+        else:
+            way_out = "Merge rare levels, or leave such columns out."
+            findings.append(Finding(f"{message} {way_out}", LeverageWarning))
+    return replace(prepared, findings=(*prepared.findings, *findings)) if findings else prepared
 
 
 def isolated_values(survey: Survey) -> Filling | None:
@@ -131,7 +136,8 @@ def isolated_values(survey: Survey) -> Filling | None:
     far &= (survey.span.high - survey.span.low != 1) | (survey.origin + survey.span.low != 0)
     if not far.any():  # they are indicators
         return None
-    columns, most = np.flatnonzero(far), int(np.clip(n // 20, 3, _MOST_ISOLATED))
+    columns = np.flatnonzero(far)
+    most = int(np.clip(n // 20, 3, _MOST_ISOLATED))
 
     def extremes(block: Block) -> Largest:
         values = block.X[:, columns].T
@@ -139,7 +145,8 @@ def isolated_values(survey: Survey) -> Filling | None:
 
     # Each side's values, from the innermost outward.
     sides = np.sort(survey.rows.sum(extremes).values, axis=2)
-    limits, counts = np.full((2, len(columns)), np.inf), np.zeros(len(columns), dtype=int)
+    limits = np.full((2, len(columns)), np.inf)
+    counts = np.zeros(len(columns), dtype=int)
     tied = np.zeros(len(columns), dtype=bool)
     for side, j in np.ndindex(2, len(columns)):
         values, opposite = sides[side, j], -sides[1 - side, j, 0]
@@ -173,8 +180,10 @@ def codes_among(isolated: Filling, survey: Survey, outcomes: OutcomeModels) -> F
         return Products.of(origin, block.replace(weight=weight)), outside[wild].sum(axis=0)
 
     by_arm, counts = zip(*survey.rows.sums(terms).values())
-    arms, wild = [sums for sums in by_arm if sums.gram[0, 0] > 0], np.sum(counts, axis=0) > 0
-    whole, ends = reduce(add, arms), np.array([survey.span.low, survey.span.high])[:, columns]
+    arms = [sums for sums in by_arm if sums.gram[0, 0] > 0]
+    wild = np.sum(counts, axis=0) > 0
+    whole = reduce(add, arms)
+    ends = np.array([survey.span.low, survey.span.high])[:, columns]
     for sums in arms:
         n, basis = sums.gram[0, 0], whiten(sums.gram, origin).basis
         slopes = np.atleast_2d(sums.products.dot(basis).dot(basis.T) / n)[:, 1 + columns]
@@ -200,7 +209,8 @@ def unsupported(survey: Survey, ridge: float) -> Projection | None:
     halves = basis.T @ np.concatenate(survey.halves) @ basis
     if all(exceeds(half, 1e-3) for half in halves):
         return None
-    grams, directions = np.array([basis.T @ arm.gram @ basis for arm in survey.products]), []
+    grams = np.array([basis.T @ arm.gram @ basis for arm in survey.products])
+    directions = []
     for gram in grams / grams[:, :1, :1]:
         values, vectors = np.linalg.eigh(gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]))
         directions += list(vectors.T[values < _FLAT])

@@ -25,7 +25,8 @@ class ArmSums(NamedTuple):
 
     @classmethod
     def of(cls, origin: Array, block: Block) -> ArmSums:
-        products, columns = Products.of(origin, block), block.centred(origin)
+        products = Products.of(origin, block)
+        columns = block.centred(origin)
         total = products.gram[0]
         if block.weight is not None:
             total = columns.sum(axis=1) if block.mass is None else columns.dot(block.mass)

@@ -41,7 +41,8 @@ def _partial(function: Callable[[Array], Array], theta: Array, j: int) -> tuple[
     step = 1e-3 * max(abs(theta[j]), 1e-2)
     best, least, shrinking = None, np.inf, False
     for _ in range(16):
-        (coarse, _), (fine, level) = difference(step), difference(step / 2)
+        coarse, _ = difference(step)
+        fine, level = difference(step / 2)
         estimate = fine + (fine - coarse) / 3  # Richardson's extrapolation
         size = np.abs(fine).sum(axis=0)
         change = size * step / (np.abs(level).sum(axis=0) + size * step + 1e-300)

@@ -54,7 +54,8 @@ def in_each_arm(rows: Rows[Block], fit: Callable[[int, Rows[Block]], T], n_arms:
     """Return ``fit(arm, its rows)`` for every arm. Rows that are dear to read are read together."""
     if rows.in_memory:
         return [fit(arm, rows.of_arm(arm)) for arm in range(n_arms)]
-    requests, few = SimpleQueue[tuple[int, Work, Future[Any]] | None](), rows.thinned()
+    requests = SimpleQueue[tuple[int, Work, Future[Any]] | None]()
+    few = rows.thinned()
 
     def run(arm: int) -> T:
         try:
@@ -63,7 +64,9 @@ def in_each_arm(rows: Rows[Block], fit: Callable[[int, Rows[Block]], T], n_arms:
             requests.put(None)
 
     with ThreadPoolExecutor(n_arms) as pool:
-        results, running, failure = [pool.submit(run, arm) for arm in range(n_arms)], n_arms, None
+        results = [pool.submit(run, arm) for arm in range(n_arms)]
+        running = n_arms
+        failure = None
         while waiting := [request for _ in range(running) if (request := requests.get())]:
             running = len(waiting)
             try:

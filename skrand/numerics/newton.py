@@ -48,7 +48,8 @@ def newton(
             else:
                 scale = np.sqrt(np.abs((solve @ point.spread * solve).sum(axis=1)))
                 gauge = solve / (scale + 1e-4 * np.abs(theta) + 1e-300)[:, None]
-                step, size = -solve @ point.value, np.abs(gauge @ point.value).max()
+                step = -solve @ point.value
+                size = np.abs(gauge @ point.value).max()
             if size < tolerance:
                 return theta + step
             found = _search(evaluate, theta, point, step, gauge, 2 if size < _STALLED else 50)
@@ -74,7 +75,8 @@ def _search(
         if point.loss is None or trial.loss is None:
             change = rounding = 0.0
         else:
-            change, rounding = trial.loss - point.loss, 1e-12 * abs(point.loss)
+            change = trial.loss - point.loss
+            rounding = 1e-12 * abs(point.loss)
         if change < -rounding or (
             change <= rounding
             and np.linalg.norm(gauge @ trial.value) < np.linalg.norm(gauge @ point.value)

@@ -64,7 +64,8 @@ def on_workers(function: Callable[[A], T], items: Iterable[A], n_jobs: int | Non
         parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # the multiprocessing backend returns only lists
         parallel = joblib.Parallel(n_jobs=n_jobs)
-    config, main = sklearn.get_config(), threading.current_thread() is threading.main_thread()
+    config = sklearn.get_config()
+    main = threading.current_thread() is threading.main_thread()
     with warnings.catch_warnings() if main else nullcontext():
         yield from parallel(joblib.delayed(_configured)(config, function, item) for item in items)
 

@@ -114,7 +114,8 @@ class Keyed:
         if int(keys.max()) - int(keys.min()) < 4 * len(keys):
             slots = (keys - keys.min()).astype(np.intp, copy=False)
             present = np.bincount(slots) > 0
-            distinct, codes = np.flatnonzero(present) + keys.min(), (np.cumsum(present) - 1)[slots]
+            distinct = np.flatnonzero(present) + keys.min()
+            codes = (np.cumsum(present) - 1)[slots]
         else:
             distinct, codes = np.unique(keys, return_inverse=True)
         sums = np.empty((len(self._pieces[0][1]), len(distinct)))

@@ -18,7 +18,8 @@ class Stack:
     ndim = 2
 
     def __init__(self, vectors: Sequence[Array]) -> None:
-        self.vectors, self.shape = vectors, (len(vectors), len(vectors[0]))
+        self.vectors = vectors
+        self.shape = (len(vectors), len(vectors[0]))
 
     def __len__(self) -> int:
         return len(self.vectors)
@@ -48,7 +49,8 @@ class Columns:
     ndim = 2
 
     def __init__(self, vectors: Sequence[Array]) -> None:
-        self.T, self.shape = Stack(vectors), (len(vectors[0]), len(vectors))
+        self.T = Stack(vectors)
+        self.shape = (len(vectors[0]), len(vectors))
 
     def __len__(self) -> int:
         return self.shape[0]

@@ -59,7 +59,8 @@ def assign(
     2
     """
     labels = _read_arms(arms, shares)
-    planned, counted = read_shares(shares, labels), isinstance(units, numbers.Number)
+    planned = read_shares(shares, labels)
+    counted = isinstance(units, numbers.Number)
     n_units = units if counted else units.shape[0] if hasattr(units, "shape") else len(units)
     if isinstance(n_units, bool) or not isinstance(n_units, int | np.integer) or n_units < 1:
         raise ValueError(f"units must be a positive count, or a table with rows; got {n_units!r}.")

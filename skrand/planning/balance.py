@@ -41,9 +41,12 @@ def balance(design: Design, rows: Rows[Block]) -> Balance:
     spread = np.sqrt(moments.squares / max(moments.count - 1, 1))
     scale = np.where(spread > 1e-13 * np.abs(moments.mean), spread, np.inf)
     standard = rows.map(lambda b: [Influence(b, ((b.X - moments.mean) / scale).T)])
-    totals, arms, n = draw_totals(design, standard, 0), design.n_arms - 1, design.draws.sum(axis=1)
+    totals = draw_totals(design, standard, 0)
+    arms = design.n_arms - 1
+    n = design.draws.sum(axis=1)
     centres = totals.sum(lambda part: cell_sums(len(n), part)) / n
-    loadings, factors = comparing_loadings(design), difference_factors(design)
+    loadings = comparing_loadings(design)
+    factors = difference_factors(design)
 
     def centred(part: Totals) -> tuple[Array, Array]:
         stratum = (
@@ -79,8 +82,12 @@ def balance(design: Design, rows: Rows[Block]) -> Balance:
         parts = totals.sum(lambda part: [(*centred(part), np.full(part.values.shape[1], part.arm))])
         values, stratum, arm = (np.concatenate(each, axis=-1) for each in zip(*parts))
         order = np.lexsort((*values.round(6), arm))  # the same re-draws for rows in any order
-        values, stratum, arm = values[:, order], first_appearances(stratum[order])[1], arm[order]
-        draws, rng, extreme = Design.of(arm, arms + 1, stratum), np.random.default_rng(0), 0
+        values = values[:, order]
+        stratum = first_appearances(stratum[order])[1]
+        arm = arm[order]
+        draws = Design.of(arm, arms + 1, stratum)
+        rng = np.random.default_rng(0)
+        extreme = 0
         for count in np.diff(np.linspace(0, _REDRAWS, 11).astype(int)):
             others = arm_loadings(draws, shuffled(arm, stratum, rng, count)) @ values.T
             extreme += (statistics(others) >= observed * (1 - 1e-9)).sum(axis=1)

@@ -69,14 +69,16 @@ def _leaves(points: Array, index: Array, size: int) -> Iterator[Array]:
         return
     centred = points[index] - points[index].mean(axis=0)
     axis = np.linalg.eigh(centred.T @ centred)[1][:, -1] if points.shape[1] else np.empty(0)
-    order, half = index[np.argsort(centred @ axis, kind="stable")], len(index) // (2 * size) * size
+    order = index[np.argsort(centred @ axis, kind="stable")]
+    half = len(index) // (2 * size) * size
     yield from _leaves(points, order[:half], size)
     yield from _leaves(points, order[half:], size)
 
 
 def _matched(points: Array, size: int) -> Array:
     """Return the founder of each unit's block. The outermost units choose first."""
-    distances, first = cdist(points, points, "sqeuclidean"), np.full(len(points), -1)
+    distances = cdist(points, points, "sqeuclidean")
+    first = np.full(len(points), -1)
     taken, left = np.zeros(len(points)), len(points)
     for unit in np.argsort(-distances.sum(axis=1), kind="stable").tolist():
         if first[unit] < 0 and left >= size:

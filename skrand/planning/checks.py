@@ -152,10 +152,8 @@ def _sample_ratio(labels: list[object], counts: Array, shares: Any) -> tuple[flo
                 "shares as a dict by label."
             )
     seen = dict(zip(labels, counts.tolist()))
-    observed, expected = (
-        np.array([seen.get(arm, 0) for arm in arms]),
-        read_shares(shares, arms) * counts.sum(),
-    )
+    observed = np.array([seen.get(arm, 0) for arm in arms])
+    expected = read_shares(shares, arms) * counts.sum()
     planned = expected > 0
     statistic = ((observed - expected)[planned] ** 2 / expected[planned]).sum()
     p_value = (

@@ -39,7 +39,8 @@ def _cycle(cells: dict[tuple[int, int], float]) -> list[tuple[int, int]]:
     """Return cells that share a row and a column by turns, and close; none if there is no cycle."""
     live = list(cells)
     while True:  # a cell alone in its row or column is on no cycle
-        rows, columns = [cell[0] for cell in live], [cell[1] for cell in live]
+        rows = [cell[0] for cell in live]
+        columns = [cell[1] for cell in live]
         kept = [(r, c) for r, c in live if rows.count(r) > 1 and columns.count(c) > 1]
         if len(kept) == len(live):
             break

@@ -48,7 +48,9 @@ def effects(comparison: Any, *, ax: Axes = None) -> Axes:
         labels, heads, rows = _layout(result)
     elif isinstance(result, Table) and "scale" in result.attrs:
         table, scale = result, result.attrs
-        labels, heads, rows = row_names(result), [], np.arange(len(result))
+        labels = row_names(result)
+        heads = []
+        rows = np.arange(len(result))
     else:
         raise ValueError(
             "effects draws a fitted estimator, an Effects, or a table from compare whose "

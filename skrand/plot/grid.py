@@ -33,10 +33,8 @@ def along_column(X: Any, covariate: int | str) -> tuple[str, Array | None, Array
         own = [int(np.argmax(codes == j)) for j in order]
     else:
         values = np.sort(column.floats()[~np.isnan(column.floats())])
-        grid, shown = (
-            np.linspace(values[0], values[-1], _POINTS),
-            values[:: max(len(values) // 500, 1)],
-        )
+        grid = np.linspace(values[0], values[-1], _POINTS)
+        shown = values[:: max(len(values) // 500, 1)]
         own = [0] * _POINTS
     picks = [own if j == position else [_typical_row(x)] * len(own) for j, x in enumerate(columns)]
     if isinstance(X, np.ndarray):

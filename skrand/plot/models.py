@@ -40,7 +40,8 @@ def fit(estimator: Any, X: Any, y: Any, z: Any, *, ax: Axes = None) -> Axes:
     """
     if not hasattr(estimator, "predict_outcomes"):
         raise TypeError("fit draws an estimator of an average effect, such as ModelAssisted.")
-    predictions, arms = estimator.predict_outcomes(X), last_step(estimator).arms_.tolist()
+    predictions = estimator.predict_outcomes(X)
+    arms = last_step(estimator).arms_.tolist()
     if predictions.ndim > 2:
         raise ValueError("fit draws one outcome. Fit the estimator to one at a time.")
     experiment = read_experiment(X, {"y": y, "z": z}, arms=arms)
@@ -113,14 +114,13 @@ def individual_effects(
     if len(getattr(estimator, "outcome_names_", "y")) > 1:
         raise ValueError("individual_effects draws one outcome. Fit one at a time.")
     name, observed, grid, rows = along_column(X, covariate)
-    limits, effects, blue = (
-        estimator.predict_interval(rows),
-        estimator.predict(rows),
-        style.colour(0),
-    )
+    limits = estimator.predict_interval(rows)
+    effects = estimator.predict(rows)
+    blue = style.colour(0)
     level = f"{100 * last_step(estimator).confidence_level:g}%"
     if observed is None:
-        ax, lines = style.axes(ax, 1.1 + 0.35 * len(grid)), range(len(grid))
+        ax = style.axes(ax, 1.1 + 0.35 * len(grid))
+        lines = range(len(grid))
         ax.axvline(0, **GUIDE)
         ax.hlines(lines, *limits.T, color=blue, linewidth=2)
         ax.plot(effects, lines, "o", color=blue, markersize=5)

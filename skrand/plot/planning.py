@@ -89,12 +89,14 @@ def balance(checks: Table, *, ax: Axes = None) -> Axes:
         raise ValueError("balance draws a table from check_assignment that has covariates.")
     names, gaps = checks["check"][-count:], checks["difference"][-count:]
     order = np.argsort(-np.abs(gaps), kind="stable")[:50]
-    ax, rows = style.axes(ax, 1.2 + 0.25 * len(order)), range(len(order))
+    ax = style.axes(ax, 1.2 + 0.25 * len(order))
+    rows = range(len(order))
     ax.axvline(0, **GUIDE)
     ax.hlines(rows, 0, gaps[order], color=style.colour(0), linewidth=1)
     ax.plot(gaps[order], rows, "o", color=style.colour(0), markersize=5)
     style.label_rows(ax, rows, names[order].tolist())
-    reach, shown = 1.15 * max(np.abs(gaps).max(), 0.05), f"; largest 50 of {count}" * (count > 50)
+    reach = 1.15 * max(np.abs(gaps).max(), 0.05)
+    shown = f"; largest 50 of {count}" * (count > 50)
     ax.set(xlim=(-reach, reach), xlabel=f"Difference from the control (standard deviations{shown})")
     return ax
 
@@ -130,7 +132,8 @@ def sequence(looks: Iterable[Any], *, ax: Axes = None) -> Axes:
         raise ValueError("Every look must have the same entries and the same scale.")
     ax, scale, handles = style.axes(ax), first.axis_attributes(), []
     units = [result.setting.n_units for result in results]
-    effects, limits = np.array([x.effect for x in results]), np.array([x.conf_int for x in results])
+    effects = np.array([x.effect for x in results])
+    limits = np.array([x.conf_int for x in results])
     ax.axhline(scale["null"], **GUIDE)
     for j in range(len(first)):
         ax.fill_between(units, *limits[:, j].T, color=style.colour(j), alpha=0.2, linewidth=0)

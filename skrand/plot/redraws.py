@@ -41,10 +41,8 @@ def draws(result: Any, *, ax: Axes = None) -> Axes:
         mark, meaning = result.statistic, f"observed (p = {result.p_value:.3g})"
         label = "Test statistic"
     elif hasattr(result, "draws"):
-        names, errors = (
-            np.array(row_names(result.draws)),
-            result.draws["effect"] - result.draws["truth"],
-        )
+        names = np.array(row_names(result.draws))
+        errors = result.draws["effect"] - result.draws["truth"]
         series = {name: errors[names == name] for name in dict.fromkeys(names.tolist())}
         mark, meaning, label = 0.0, "true effect", "Estimate minus true effect"
     else:

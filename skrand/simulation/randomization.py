@@ -59,7 +59,8 @@ class RandomizationTest:
         redraws = self._redraws
         assert redraws is not None
         experiment, alpha = redraws.refit.experiment, 1 - confidence_level
-        y, dose = experiment.y, _dose(redraws.estimator, experiment, "confidence_interval")
+        y = experiment.y
+        dose = _dose(redraws.estimator, experiment, "confidence_interval")
         if y.ndim > 1:
             raise ValueError("confidence_interval is not supported for several outcomes. Test one.")
         # An effect is kept if more assignments than this are as extreme.
@@ -70,7 +71,8 @@ class RandomizationTest:
 
             def accepts(effect: float) -> bool:
                 untreated = y - effect * dose
-                null, observed = redraws.statistics(untreated), redraws.observed(untreated)
+                null = redraws.statistics(untreated)
+                observed = redraws.observed(untreated)
                 return bool(as_extreme(null, observed, self.alternative).sum() > needed)
 
             limits = searched_limits(accepts, *redraws.estimate(y, dose))
@@ -152,7 +154,9 @@ def randomization_test(
     given = {"y": y, "z": z, "strata": strata, "clusters": clusters}
     experiment = read(last_step(estimator), X, given | columns, "randomization_test")
     experiment = experiment if treated is None else _two_arms(experiment, treated)
-    rng, refit, untreated = generator(random_state), Refitter(experiment), np.asarray(experiment.y)
+    rng = generator(random_state)
+    refit = Refitter(experiment)
+    untreated = np.asarray(experiment.y)
     if null:
         untreated = untreated - null * _dose(estimator, experiment, "null=")
     # One seed for all fits makes the statistic a fixed function of the assignment.
@@ -166,7 +170,8 @@ def randomization_test(
     redraws = Redraws(estimator, refit, batch, chunks, sizes, n_jobs, progress)
     others = redraws.statistics(untreated)
 
-    total, n_failed = len(others), int(np.isnan(others).any(axis=1).sum())
+    total = len(others)
+    n_failed = int(np.isnan(others).any(axis=1).sum())
     if n_failed:
         warn(
             f"{n_failed:,} of {total:,} refits failed and count as extreme, so the p-value is "

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from sklearn.base import clone
 
-from skrand.design.assignments import every_assignment, shuffled
+from skrand.design.assignments import every_assignment, shuffled_quickly
 from skrand.design.design import Design, generator
 from skrand.inference.effects import Effects
 from skrand.inference.estimator import Batch
@@ -81,10 +81,8 @@ class Redraws:
 
     def moments(self, y: Array, dose: Array) -> tuple[Array, Array]:
         """Return the effects on y and the dose, and their covariance; the observed ones first."""
-        work, observed = (
-            partial(self._moments, np.array([y, dose])),
-            self.refit.experiment.design.draw_arm[None],
-        )
+        work = partial(self._moments, np.array([y, dose]))
+        observed = self.refit.experiment.design.draw_arm[None]
         parts = [
             work(observed),
             *run_chunks(work, self.chunks, self.sizes, self.n_jobs, self.progress),
@@ -96,7 +94,7 @@ class Redraws:
         if not isinstance(chunk, tuple):
             return chunk
         design = self.refit.experiment.design
-        return shuffled(design.draw_arm, design.draw_stratum, generator(chunk[0]), chunk[1])
+        return shuffled_quickly(design.draw_arm, design.draw_stratum, generator(chunk[0]), chunk[1])
 
     def _result(self, y: Array, arm: Array) -> Effects:
         arm = self.refit.experiment.design.by_row(arm)
@@ -134,10 +132,8 @@ class Redraws:
                 square, line, constant = np.polyfit(
                     steps, [fit.error.item() ** 2 for fit in fits], 2
                 )
-                effects[draw, :, 0], covariance[draw] = (
-                    (level, -slope),
-                    [[constant, -line / 2], [-line / 2, square]],
-                )
+                effects[draw, :, 0] = (level, -slope)
+                covariance[draw] = [[constant, -line / 2], [-line / 2, square]]
         return effects[..., 0], covariance
 
 

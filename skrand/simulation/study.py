@@ -99,7 +99,8 @@ def simulate(
     check_draws(n_draws, 2)
     given = {"y": outcomes, "z": z, "strata": strata, "clusters": clusters}
     experiment = read_experiment(X, given, shared_control(named), several=True)
-    columns, n_arms = np.atleast_2d(experiment.y), len(experiment.arms)
+    columns = np.atleast_2d(experiment.y)
+    n_arms = len(experiment.arms)
     if len(columns) not in (1, n_arms):
         raise ValueError(f"outcomes has {len(columns)} columns, but z has {n_arms} arms.")
     potential = np.broadcast_to(columns, (n_arms, columns.shape[1])).T
@@ -118,7 +119,8 @@ def _run(
     results = []
     for seed in seeds:
         rng = generator(seed)
-        arm, inner_seed = refit.experiment.design.redraw(rng, 1)[0], int(rng.integers(2**31 - 1))
+        arm = refit.experiment.design.redraw(rng, 1)[0]
+        inner_seed = int(rng.integers(2**31 - 1))
         copies = (with_seeds(estimator, repeat(inner_seed)) for estimator in estimators)
         results.append([_fit(estimator, refit, potential, arm) for estimator in copies])
     return results
@@ -153,10 +155,8 @@ def _tabulate(
         if len(good) < 2:
             raise ValueError(f"{name} failed on {len(errors)} of {n_draws} draws. {errors[0]}")
         counts = {"failed": len(errors), "warned": sum(bool(fit.warning) for fit in good)}
-        values, alpha = (
-            np.array([fit.values for fit in good]),
-            1 - last_step(estimator).confidence_level,
-        )
+        values = np.array([fit.values for fit in good])
+        alpha = 1 - last_step(estimator).confidence_level
         for j, label in enumerate(good[0].labels):
             row = {"estimator": name, "term": label}
             rows.append(row | _performance(values[:, j].T, alpha) | counts)

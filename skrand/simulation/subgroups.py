@@ -132,7 +132,8 @@ def _subgroups(by: Any, experiment: Experiment) -> tuple[list[str], list[Array],
 def _joined(
     results: list[Analysis | ValueError], names: list[str], experiment: Experiment
 ) -> Effects:
-    fitted, design = [x.effects for x in results if isinstance(x, Analysis)], experiment.design
+    fitted = [x.effects for x in results if isinstance(x, Analysis)]
+    design = experiment.design
     if not fitted:
         raise ValueError(f"No subgroup could be estimated. In {names[0]!r}: {results[0]}")
     like, joint = fitted[0], None

@@ -19,6 +19,7 @@ from skrand import (
     make_effect_pipeline,
     simulate,
 )
+from skrand.design.assignments import every_assignment
 from skrand.design.design import Design
 from skrand.exceptions import LeverageWarning, ValidityWarning
 from tests.populations import experiment, least_coverage, results
@@ -98,7 +99,7 @@ def test_unequal_clusters_in_pairs_are_unbiased():
     design = Design.of(cluster % 2, 2, cluster // 2, cluster)
     fits = [
         DifferenceInMeans().fit(None, y + z * effect, z, strata=cluster // 2, clusters=cluster)
-        for z in design.assignments()
+        for z in map(design.by_row, every_assignment(design.draws, design.draw_stratum))
     ]
     assert_allclose(np.mean([fit.effect_ for fit in fits]), effect.mean(), 0.05)
     assert np.mean([fit.conf_int_[0] < effect.mean() < fit.conf_int_[1] for fit in fits]) > 0.93

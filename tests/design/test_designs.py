@@ -22,6 +22,7 @@ from skrand import (
     simulate,
 )
 from skrand.datasets import make_heterogeneous
+from skrand.design.assignments import every_assignment
 from skrand.design.design import Design
 from tests.populations import experiment, least_coverage, results
 from tests.trials import trial
@@ -65,7 +66,9 @@ def test_sharp_is_never_wider_than_neyman():
 )
 def test_effect_and_variance_are_unbiased_over_all_assignments(z, strata):
     y = np.random.default_rng(0).normal(size=len(z))
-    assignments = list(Design.of(np.array(z), 2, np.array(strata)).assignments())
+    assignments = list(
+        every_assignment(Design.of(np.array(z), 2, np.array(strata)).draws, np.array(strata))
+    )
     fits = np.array(
         [results(DifferenceInMeans().fit(None, y + 2 * z, z, strata=strata)) for z in assignments]
     )

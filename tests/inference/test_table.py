@@ -54,5 +54,5 @@ def test_a_wide_table_is_split_and_loses_nothing():
     }
     lines = str(Table(columns)).splitlines()
     assert max(map(len, lines)) <= 100
-    assert sum(line.startswith("a long name") for line in lines) == 3
+    assert sum(line.startswith("a long name") for line in lines) == 2  # 12 x 13 + 2 x 23 columns
     assert all(f"100,0{j:02}" in " ".join(lines) for j in range(12))
