@@ -169,7 +169,8 @@ def _from_array(values: Array, name: str, exact: bool) -> Column:
     if kind in "Mm":
         if exact:
             first, codes = first_appearances(values.view(np.int64))
-            labels = tuple(values[first].astype(str).tolist())
+            shown = np.datetime_as_string(values[first], "auto") if kind == "M" else values[first]
+            labels = tuple(shown.astype(str).tolist())
             return Column(name, "category", codes, _any(np.isnat(values)), labels)
         elapsed = values - np.datetime64("1970-01-01") if kind == "M" else values
         return Column(name, "date", elapsed / np.timedelta64(1, "D"), _any(np.isnat(values)))
@@ -276,14 +277,17 @@ def read_outcome(data: Any, name: str = "y", allow_missing: bool = False) -> Arr
     column = read_vector(data, name, allow_missing=allow_missing)
     if column.kind == "category" and all(isinstance(x, numbers.Real) for x in column.labels):
         column = Column(name, "number", np.array(column.labels)[column.values], column.missing)
+    if column.kind == "date":
+        raise ValueError(
+            f"{name} must be numeric, but it holds dates or durations. Convert it to numbers, such "
+            "as days."
+        )
     if column.kind != "number":
         odd = odd_values(column.labels, "numbers")
-        found = (
-            f"text ({listing(odd, 4)}), first at row {column.row_of(odd[0])}" if odd else "dates"
-        )
         raise ValueError(
-            f"{name} must be numeric, but it holds {found}. Convert it to numbers (1 for an event "
-            "and 0 for none), and check that the order is fit(X, y, z)."
+            f"{name} must be numeric, but it holds text ({listing(odd, 4)}), first at row "
+            f"{column.row_of(odd[0])}. Convert it to numbers (1 for an event and 0 for none), and "
+            "check that the order is fit(X, y, z)."
         )
     values = column.floats()
     if column.values.dtype.kind not in "biu":

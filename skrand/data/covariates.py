@@ -228,7 +228,14 @@ def numeric_matrix(X: Matrix) -> Array:
     return matrix
 
 
+def header(X: Matrix) -> list[object] | None:
+    """Return a table's column labels as they are; None for an array."""
+    if hasattr(type(X), "column_names"):  # PyArrow's ``columns`` are the data
+        return list(X.column_names)
+    return list(X.columns) if hasattr(X, "columns") else None
+
+
 def column_names(X: Matrix) -> list[str]:
-    if hasattr(X, "columns"):
-        return [str(name) for name in X.columns]
+    if (labels := header(X)) is not None:
+        return list(map(str, labels))
     return [f"x{j}" for j in range(X.shape[1] if len(X.shape) == 2 else 1)]

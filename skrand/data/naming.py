@@ -13,11 +13,15 @@ from skrand.numerics import Matrix
 _SEVERAL = "y", "strata", "by"  # these may name a list of columns
 
 
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or type(value).__name__ == "Index"  # pandas' columns
+
+
 def names_in(role: str, value: Any, columns: Sequence[object], n_rows: int | None) -> list[str]:
     """Return the columns that an argument names; none if it holds values."""
     if isinstance(value, str):
         return [value]
-    if role not in _SEVERAL or not isinstance(value, list | tuple) or len(value) == n_rows:
+    if role not in _SEVERAL or not _is_list(value) or len(value) == n_rows:
         return []
     if not all(isinstance(name, str) for name in value):
         return []
@@ -36,15 +40,17 @@ def check_names(role: str, names: Sequence[str], columns: Sequence[object]) -> N
 
 
 def check_roles(named: dict[str, list[str]]) -> None:
-    """Refuse the treatment's column in any other role but that of the treatment received."""
-    for role, names in named.items():
-        if role not in ("z", "received") and set(names) & set(named.get("z", ())):
-            raise ValueError(f"Column {named['z'][0]!r} is named as both z and {role}.")
+    """Refuse the treatment's column in another role, and an outcome's in the design."""
+    clashes = [("z", role) for role in named if role not in ("z", "received")]
+    clashes += [("y", role) for role in ("strata", "clusters", "sample_weight")]
+    for first, second in clashes:
+        for name in set(named.get(first, ())) & set(named.get(second, ())):
+            raise ValueError(f"Column {name!r} is named as both {first} and {second}.")
 
 
 def by_name(X: Any, given: dict[str, Any]) -> tuple[Any, dict[str, Any], tuple[str, ...]]:
     """Look up the named columns. Return the covariates, the arguments, and the names taken out."""
-    if not any(isinstance(value, str | list | tuple) for value in given.values()):
+    if not any(isinstance(value, str) or _is_list(value) for value in given.values()):
         return X, given, ()
     frame = nw.from_native(X, eager_only=True, pass_through=True)
     if not isinstance(frame, nw.DataFrame):

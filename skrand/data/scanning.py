@@ -72,7 +72,7 @@ def scan_experiment(
     first = census.sample.batches[0]
     header = Header(opened.columns) if opened.columns else np.empty((0, len(census.profiles)))
     return StreamedExperiment(
-        header if census.profiles else None,
+        header if covariates and X is not None else None,
         first.y[..., :0],
         arms,
         design,

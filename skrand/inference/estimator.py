@@ -12,7 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skrand.data.columns import listing
-from skrand.data.covariates import as_table, column_names
+from skrand.data.covariates import as_table, column_names, header
 from skrand.data.experiment import Experiment
 from skrand.data.naming import without
 from skrand.data.reading import check_columns_taken, read_experiment, refuse_streams
@@ -89,7 +89,7 @@ class ExperimentEstimator(BaseEstimator):
     def _remember(self, experiment: Experiment) -> None:
         """Record the columns and the arms; this marks the estimator as fitted."""
         X, self._named = experiment.X, experiment.named
-        self._column_names = list(X.columns) if hasattr(X, "columns") else None
+        self._column_names = header(X)
         if self._column_names is not None:
             self.n_features_in_ = len(self._column_names)
             if all(isinstance(name, str) for name in self._column_names):
@@ -102,16 +102,17 @@ class ExperimentEstimator(BaseEstimator):
         """Return new rows as a table, if their columns are those of ``fit``."""
         check_is_fitted(self)
         X = without(as_table(X), self._named)
-        if hasattr(X, "columns") and self._column_names is not None:
+        labels = header(X)
+        if labels is not None and self._column_names is not None:
             # scikit-learn sees only names that are all text, and 1.6 not those of a Polars frame.
-            if list(X.columns) != self._column_names:
+            if labels != self._column_names:
                 raise ValueError(
                     "The feature names should match those that were passed during fit, in order: "
-                    f"{listing(self._column_names, 20)}. X has {listing(X.columns, 20)}."
+                    f"{listing(self._column_names, 20)}. X has {listing(labels, 20)}."
                 )
         elif len(X.shape) == 2:
             # Only the number of columns can be compared.
-            named = hasattr(self, "feature_names_in_") or not hasattr(X, "columns")
+            named = hasattr(self, "feature_names_in_") or labels is None
             shown = X if named else np.empty((1, X.shape[1]))
             validate_data(self, shown, reset=False, skip_check_array=True)
         elif hasattr(X, "to_frame") and getattr(self, "n_features_in_", 1) != 1:

@@ -9,7 +9,7 @@ import numpy as np
 from skrand.data.arms import MAX_ARMS, label_array
 from skrand.data.columns import listing
 from skrand.data.naming import by_name
-from skrand.data.reading import read_draws
+from skrand.data.reading import read_draws, refuse_streams
 from skrand.design.assignments import shuffled
 from skrand.design.design import generator
 from skrand.exceptions import ValidityWarning, warn
@@ -58,6 +58,7 @@ def assign(
     >>> int((z == "new").sum())
     2
     """
+    refuse_streams(units, {"strata": strata, "clusters": clusters}, "assign")
     labels = _read_arms(arms, shares)
     planned = read_shares(shares, labels)
     counted = isinstance(units, numbers.Number)

@@ -14,11 +14,11 @@ from skrand.average.predictions import PredictingEffect
 from skrand.compose.pipeline import last_step
 from skrand.data.arms import ANY_CONTROL, order_arms
 from skrand.data.checks import check_leaks, checkable
-from skrand.data.columns import read_outcome
 from skrand.data.covariates import as_table
 from skrand.data.experiment import Experiment
 from skrand.data.naming import by_name
-from skrand.data.reading import check_lengths, check_rows, read_draws
+from skrand.data.reading import check_lengths, check_rows, read_draws, refuse_streams
+from skrand.data.roles import read_outcomes
 from skrand.design.design import Design
 from skrand.estimands.survival import SurvivalEffect
 from skrand.inference.docstrings import documented
@@ -226,8 +226,13 @@ def _stated_outcome(sd: Any, rate: Any) -> Outcome:
 
 
 def _read_past(X: Any, given: dict[str, Any]) -> Experiment:
+    refuse_streams(X, given, "solve_power")
     X, given, _ = by_name(X if X is None else as_table(X), given)
-    y = read_outcome(given.pop("y"))
+    y = read_outcomes(given.pop("y"), allow_missing=False)[0]
+    if y.ndim > 1:
+        raise ValueError(
+            "Several outcomes are not supported by solve_power. Plan for each in turn."
+        )
     check_lengths({"y": len(y)} | ({} if X is None else {"X": X.shape[0]}))
     check_rows(len(y))
     stratum, cluster = read_draws(X, len(y), given)

@@ -11,6 +11,8 @@ from skrand.compose.pipeline import last_step, transformed
 from skrand.data.experiment import Experiment
 from skrand.data.reading import read_experiment
 from skrand.design.design import generator
+from skrand.estimands.paired import PairedEffect
+from skrand.estimands.survival import SurvivalEffect
 from skrand.inference.docstrings import documented
 from skrand.inference.estimator import true_effects
 from skrand.inference.table import Table, columns_of, from_rows
@@ -96,6 +98,12 @@ def simulate(
     True
     """
     named = named_estimators(estimators)
+    for last in map(last_step, named.values()):
+        if isinstance(last, PairedEffect | SurvivalEffect):
+            raise TypeError(
+                f"simulate is not supported for {type(last).__name__}, which takes a second "
+                "column. Loop over assign and fit instead."
+            )
     check_draws(n_draws, 2)
     given = {"y": outcomes, "z": z, "strata": strata, "clusters": clusters}
     experiment = read_experiment(X, given, shared_control(named), several=True)

@@ -11,7 +11,7 @@ from skrand.average.base import AverageEffect
 from skrand.compose.pipeline import fit_transformers, last_step
 from skrand.data.checks import imbalance_findings, unbalanced
 from skrand.data.experiment import Experiment
-from skrand.data.naming import by_name
+from skrand.data.naming import by_name, split_columns
 from skrand.data.reading import check_indexes, check_lengths
 from skrand.data.roles import read_groups
 from skrand.exceptions import Finding, ValidityWarning
@@ -54,8 +54,8 @@ def subgroup_effects(
     Returns
     -------
     effects : Effects
-        The subgroups are sorted. ``equality_test()`` asks whether their effects differ, and
-        ``corrected()`` allows for their number.
+        The subgroups are sorted, or in an ordered categorical's order. ``equality_test()`` asks
+        whether their effects differ, and ``corrected()`` allows for their number.
 
     Examples
     --------
@@ -115,9 +115,19 @@ def _subgroups(by: Any, experiment: Experiment) -> tuple[list[str], list[Array],
             "groups, or use IndividualEffects for a smooth trend."
         )
 
+    for y in np.atleast_2d(experiment.y):
+        level = np.empty(len(labels))
+        level[codes] = y
+        if np.ptp(level) and (y == level[codes]).all():
+            raise ValueError(
+                "by is the outcome itself. Subgroups must be fixed before the assignment."
+            )
+    declared = [_declared_order(x) for _, x in split_columns(by, "by") or [("", by)]]
+
     def key(label: object) -> list[tuple[float, str]]:
         parts = label if isinstance(label, tuple) else (label,)
-        return [(float(x), "") if isinstance(x, numbers.Real) else (np.inf, str(x)) for x in parts]
+        places = (order.get(x, x) for order, x in zip(declared, parts))
+        return [(float(x), "") if isinstance(x, numbers.Real) else (np.inf, str(x)) for x in places]
 
     order = sorted(range(len(labels)), key=lambda j: key(labels[j]))
     names = [
@@ -127,6 +137,13 @@ def _subgroups(by: Any, experiment: Experiment) -> tuple[list[str], list[Array],
     moved = unbalanced(design, codes[:, None] == np.array(order), np.arange(len(order)))
     findings = list(imbalance_findings([f"by={names[j]}" for j in moved]))
     return names, [np.flatnonzero(codes == j) for j in order], findings
+
+
+def _declared_order(column: Any) -> dict[object, int]:
+    """Return each level's place in an ordered categorical or an enum; nothing for other types."""
+    dtype: Any = getattr(column, "dtype", None)
+    ordered = getattr(dtype, "ordered", type(dtype).__name__ == "Enum")
+    return {x: j for j, x in enumerate(getattr(dtype, "categories", ()))} if ordered else {}
 
 
 def _joined(
