@@ -88,7 +88,7 @@ def test_what_is_not_supported_says_so():
 
 
 def test_an_outcome_defines_no_part_of_the_design():
-    table = TABLE.assign(y=y > 0)
+    table = TABLE.assign(y=y > np.median(y))
     with pytest.raises(ValueError, match="both y and strata"):
         ModelAssisted().fit(table, "y", "z", strata="y")
     with pytest.raises(ValueError, match="by is the outcome itself"):
