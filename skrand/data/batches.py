@@ -101,7 +101,8 @@ class Batch:
         return replace(
             self,
             covariates=[
-                x._replace(values=some(x.values), missing=some(x.missing)) for x in self.covariates
+                x._replace(values=some(x.values), missing=some(x.missing), total=np.nan)
+                for x in self.covariates
             ],
             y=some(self.y),
             columns={role: some(values) for role, values in self.columns.items()},

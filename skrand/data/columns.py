@@ -31,6 +31,7 @@ class Column(NamedTuple):
     values: Array
     missing: Array | None  # None where nothing is missing
     labels: tuple[Any, ...] = ()
+    total: float = math.nan  # of floats that are all finite; kept to spare later passes
 
     def floats(self) -> Array:
         values = self.values.astype(float, copy=False)
@@ -152,10 +153,14 @@ def _any(mask: Array) -> Array | None:
     return mask if np.count_nonzero(mask) else None
 
 
+def _total(values: Array) -> float:
+    # Not a dot product: BLAS's threads would go on spinning, on the cores that a fit needs next.
+    return float(np.einsum("i->", values, dtype=float, casting="same_kind"))
+
+
 def surely_finite(values: Array) -> bool:
     """Tell quickly that floats are all finite, without an array of flags. False is unsure."""
-    # Not a dot product: BLAS's threads would go on spinning, on the cores that a fit needs next.
-    return math.isfinite(np.einsum("i->", values))
+    return math.isfinite(_total(values))
 
 
 def _from_array(values: Array, name: str, exact: bool) -> Column:
@@ -163,9 +168,9 @@ def _from_array(values: Array, name: str, exact: bool) -> Column:
     if kind in "biu":
         return Column(name, "number", values, None)
     if kind == "f":
-        return Column(
-            name, "number", values, None if surely_finite(values) else _any(np.isnan(values))
-        )
+        total = _total(values)
+        missing = None if math.isfinite(total) else _any(np.isnan(values))
+        return Column(name, "number", values, missing, total=total)
     if kind in "Mm":
         if exact:
             first, codes = first_appearances(values.view(np.int64))
@@ -290,7 +295,7 @@ def read_outcome(data: Any, name: str = "y", allow_missing: bool = False) -> Arr
             "check that the order is fit(X, y, z)."
         )
     values = column.floats()
-    if column.values.dtype.kind not in "biu":
+    if column.values.dtype.kind not in "biu" and not math.isfinite(column.total):
         check_finite(values, name)
     if column.values.dtype.kind in "iuO" and len(values):
         largest = np.abs(values).max()

@@ -35,7 +35,7 @@ class Profile:
             counts = np.bincount(present, minlength=len(column.labels)).tolist()
             return cls(column.name, column.kind, *sizes, 0.0, dict(zip(column.labels, counts)))
         with np.errstate(all="ignore"):
-            total = float(present.sum(dtype=float))
+            total = column.total if np.isfinite(column.total) else float(present.sum(dtype=float))
         if not np.isfinite(total):
             check_finite(column.floats(), f"Column {column.name!r}")
         return cls(column.name, column.kind, *sizes, total, {})
