@@ -151,7 +151,8 @@ class Table:
         # The classes keep MathJax from reading a dollar sign in a label as mathematics.
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
-            '<table style="border-collapse:collapse;font-variant-numeric:tabular-nums">'
+            '<table style="border-collapse:collapse;color:inherit;'
+            'font-variant-numeric:tabular-nums">'
             '<caption style="caption-side:top;text-align:left;font-weight:bold;padding:0.3em 0">'
             f"{escape(self.title)}</caption>"
             f"<thead>{row(header, 'th', 'border-bottom:1px solid;')}</thead>"

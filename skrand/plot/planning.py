@@ -142,7 +142,7 @@ def sequence(looks: Iterable[Any], *, ax: Axes = None) -> Axes:
         ax.set_yscale("log")
         style.log_ticks(ax.yaxis, *ax.get_ylim())
     kind = "sequential" if all(x.planned_units for x in results) else "one-look"
-    label = f"{scale['scale']}, with {100 * first.setting.level:g}% {kind} interval"
+    label = f"{scale['scale']},\nwith {100 * first.setting.level:g}% {kind} interval"
     ax.set(xlabel="Units so far", ylabel=style.capitalised(label))
     ax.xaxis.set_major_formatter("{x:,.0f}")
     if len(first) > 1:
