@@ -83,10 +83,9 @@ def join(
     if joint is not None:
         matched = _matched(joint, [part.covariance.matrix for part in parts])
         inside = block_diag(*(np.ones((len(part),) * 2) for part in parts))
-        # Subgroups have units of their own, and so degrees of freedom; outcomes share them.
         if kind == "subgroup":
-            spread = spread.plus(matched.matrix * (1 - inside))
-        else:
+            spread = _within_design(spread, joint).plus(matched.matrix * (1 - inside))
+        else:  # outcomes share their units, and so the design's degrees of freedom
             spread = matched.plus((spread.matrix - matched.matrix) * inside)
     value, null, error = (
         np.concatenate([getattr(part, name) for part in parts])[order]
@@ -113,6 +112,17 @@ def _side_by_side(spreads: Sequence[Covariance]) -> Covariance:
         for spread, end in zip(spreads, ends)
     ]
     return Covariance(np.concatenate(parts), np.concatenate([spread.dfs for spread in spreads]))
+
+
+def _within_design(spread: Covariance, joint: Covariance) -> Covariance:
+    """Let subgroups keep their own degrees of freedom, up to what the design has in all.
+
+    Their parts alone weigh these. A covariance between them would shrink the variance of a
+    difference, and make each part seem a larger share of it than it is.
+    """
+    own, whole = (each.dfs[np.isfinite(each.dfs)].sum() for each in (spread, joint))
+    dfs = spread.dfs * whole / own if own > whole > 0 else spread.dfs
+    return replace(spread, dfs=dfs, expected=spread.parts)
 
 
 def _matched(joint: Covariance, blocks: Sequence[Array]) -> Covariance:

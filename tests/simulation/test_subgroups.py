@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import ttest_ind
 from sklearn.base import clone
 
 from skrand import (
@@ -84,6 +85,17 @@ def test_the_covariance_is_that_of_re_drawn_assignments(design):
     )
     assert_allclose(mean, true, atol=0.25 * true.max())
     assert np.mean([fit.equality_test().p_value > 0.05 for fit in fits]) > least_coverage(300)
+
+
+def test_subgroups_that_share_clusters_share_their_degrees_of_freedom():
+    # Equal clusters, split evenly: the exact test is Welch's, on each cluster's difference.
+    cluster, by, rng = UNIT // 10, UNIT % 2, np.random.default_rng(0)
+    outcome, arm = rng.normal(size=240) + 3 * rng.normal(size=24)[cluster], cluster % 2
+    result = subgroup_effects(DifferenceInMeans(), None, outcome, arm, by=by, clusters=cluster)
+    gaps = np.bincount(cluster, outcome * (2 * by - 1))
+    exact, test = ttest_ind(gaps[1::2], gaps[::2], equal_var=False), result.equality_test()
+    assert_allclose(test.statistic, exact.statistic**2)
+    assert 11 <= test.df_denominator <= 22
 
 
 def test_a_subgroup_that_is_too_small_is_named():
