@@ -151,7 +151,8 @@ class PredictedEffect(PredictingEffect):
 
         Returns
         -------
-        limits : ndarray of shape (n_units, *conf_int_.shape)
+        limits : ndarray of shape (n_units, ...)
+            For each unit, the shape of ``conf_int_``.
         """
         X = self._check_columns(X)
         if self.result_.setting.method == "jackknife":

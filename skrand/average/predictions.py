@@ -46,7 +46,8 @@ class PredictingEffect(AverageEffect):
 
         Returns
         -------
-        differences : ndarray of shape (n_units, *effect_.shape)
+        differences : ndarray of shape (n_units, ...)
+            For each unit, the shape of ``effect_``.
         """
         outcomes = self.predict_outcomes(X)
         differences = outcomes[..., 1:] - outcomes[..., :1]
