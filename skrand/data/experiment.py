@@ -42,8 +42,32 @@ class Experiment:
     # What a pipeline's steps took from the outcome; if there are several, each has its own steps.
     overfit: Overfit | None = None
     by_outcome: tuple[Experiment, ...] = ()
+    # Once rows have left: the experiment that they left, and where the rest stand in it.
+    whole: Experiment | None = None
+    places: Array | None = None
 
     in_memory = True
+
+    def held(self, feature: str) -> Experiment:
+        """Return the experiment, to a feature that needs all rows at once. A stream refuses."""
+        return self
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether any outcome is missing."""
+        return any(np.isnan(y).any() for y in (self.y if self.y.ndim == 2 else [self.y]))
+
+    def counted(self) -> Experiment:
+        """Return the rows whose weight is not zero."""
+        mass = self.design.mass
+        return self if mass is None or mass.all() else self.subset(np.flatnonzero(mass))
+
+    def observed(self) -> Experiment:
+        """Return the rows whose one outcome is known."""
+        return self.subset(np.flatnonzero(~np.isnan(self.y))) if self.has_gaps else self
+
+    def with_covariates(self, X: Matrix) -> Experiment:
+        return replace(self, X=X, whole=None, places=None)
 
     def outcome(self, j: int) -> Experiment:
         """Return the experiment with one of its outcomes."""
@@ -68,7 +92,7 @@ class Experiment:
     def encoded(self, lazily: bool = False) -> tuple[Encoder, Matrix]:
         return Encoder.fit(as_table(self.X), lazily=lazily)
 
-    def paired(self, role: str) -> Experiment:
+    def beside(self, role: str) -> Experiment:
         """Return the experiment with one of its columns as a second outcome."""
         return self.derived(np.array([self.y, self.columns[role]]))
 
@@ -93,6 +117,8 @@ class Experiment:
             measured=None if self.measured is None else self.measured[..., index],
             overfit=self.overfit and Overfit(*(part[index] for part in self.overfit)),
             by_outcome=tuple(each.subset(index) for each in self.by_outcome),
+            whole=self.whole or self,
+            places=index if self.places is None else self.places[index],
         )
 
     def rows(

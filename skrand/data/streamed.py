@@ -150,6 +150,9 @@ class StreamedExperiment(Experiment):
     stream: Stream = field(kw_only=True)
     in_memory = False
 
+    def held(self, feature: str) -> NoReturn:
+        raise ValueError(f"{feature} needs the rows in memory, and is not supported on Dask.")
+
     def _selecting(self, outcome: Callable[[Batch], Array], names: tuple[str, ...]) -> Experiment:
         stream = self.stream._replace(loader=replace(self.stream.loader, outcome=outcome))
         y = np.empty((len(names), 0) if len(names) > 1 else 0)
@@ -159,7 +162,7 @@ class StreamedExperiment(Experiment):
         before = self.stream.loader.outcome
         return self._selecting(lambda batch: before(batch)[j], (self.outcome_names[j],))
 
-    def paired(self, role: str) -> Experiment:
+    def beside(self, role: str) -> Experiment:
         before = self.stream.loader.outcome
         return self._selecting(
             lambda batch: np.array([before(batch), batch.columns[role]]), self.outcome_names * 2

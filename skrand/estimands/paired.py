@@ -31,7 +31,7 @@ class PairedEffect(AverageEffect):
 
     def _means(self, experiment: Experiment, second_model: Model) -> tuple[Means, ArmMeans]:
         """Return the means of both columns, and those of y with the covariance of both."""
-        both = experiment.paired(self._second)
+        both = experiment.beside(self._second)
         if experiment.X is None and self.model is None:
             adjustments = Adjustments.of(no_adjustment(both))
         else:
