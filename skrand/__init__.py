@@ -1,18 +1,18 @@
 """scikit-learn estimators for treatment effects in randomized experiments."""
 
 from skrand import datasets, exceptions, plot
-from skrand.average.assisted import DifferenceInMeans, ModelAssisted
-from skrand.average.imputed import ModelBased, ModelImputed
+from skrand.estimators.assisted import DifferenceInMeans, ModelAssisted
+from skrand.estimators.imputed import ModelBased, ModelImputed
 from skrand.compose.imputation import ImputedOutcomes
 from skrand.compose.pipeline import EffectPipeline, make_effect_pipeline
 from skrand.compose.selection import ModelAssistedCV
 from skrand.compose.splitter import ArmKFold
-from skrand.equations.estimators import MEstimator, ZEstimator
-from skrand.estimands.bounds import attrition_bounds
-from skrand.estimands.complier import ComplierEffect
-from skrand.estimands.ratio import RatioOfMeans
-from skrand.estimands.survival import SurvivalEffect
-from skrand.individual.estimator import IndividualEffects
+from skrand.estimators.equations import MEstimator, ZEstimator
+from skrand.estimators.bounds import attrition_bounds
+from skrand.estimators.complier import ComplierEffect
+from skrand.estimators.ratio import RatioOfMeans
+from skrand.estimators.survival import SurvivalEffect
+from skrand.estimators.individual import IndividualEffects
 from skrand.inference.effects import Effects
 from skrand.models.regressors import GLM, NonlinearLeastSquares
 from skrand.planning.assignment import assign
@@ -22,7 +22,7 @@ from skrand.planning.power import solve_power
 from skrand.simulation.comparison import compare
 from skrand.simulation.randomization import randomization_test
 from skrand.simulation.study import simulate
-from skrand.simulation.subgroups import subgroup_effects
+from skrand.compose.subgroups import subgroup_effects
 
 __all__ = [
     "GLM",

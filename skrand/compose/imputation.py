@@ -7,9 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import TransformerMixin
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from collections.abc import Hashable
+from skrand.design.design import Seed
 from skrand.data.arms import ANY_CONTROL
 from skrand.data.covariates import Encoder
 from skrand.data.experiment import Experiment
@@ -17,11 +19,12 @@ from skrand.data.reading import read_experiment
 from skrand.design.design import generator
 from skrand.design.influence import Overfit
 from skrand.exceptions import Finding, ValidityWarning
-from skrand.inference.docstrings import documented
-from skrand.inference.estimator import ExperimentEstimator, forget
+from skrand.estimators.docstrings import documented
+from skrand.estimators.base import ExperimentMixin, forget
 from skrand.inference.options import check_choice
 from skrand.models.adapters import Model, check_model
-from skrand.models.adjustment import Plan, Predictor, adjust
+from skrand.models.adjustment import Predictor
+from skrand.models.plans import ModelPlan
 from skrand.models.diagnostics import extrapolation_findings
 from skrand.models.features import prepare
 from skrand.models.outcomes import OutcomeModels
@@ -32,7 +35,7 @@ from skrand.numerics.sums import Span
 class PipelineArms(np.ndarray[Any, Any]):
     """The labels z, as an EffectPipeline routes them. The type reaches any thread or process.
 
-    It tells a step that the input was checked, and that the last step will count its leverage.
+    Its input was checked, and its last step counts the leverage and gives the warnings.
     """
 
 
@@ -47,7 +50,7 @@ class Imputation:
     findings: tuple[Finding, ...]
 
 
-def listed_models(models: Any) -> tuple[list[str] | None, list[Model]]:
+def listed_models(models: Model) -> tuple[list[str] | None, list[Model]]:
     """Read one model, a list or a dictionary; return any names, and the models."""
     names = None
     if isinstance(models, Mapping):
@@ -62,7 +65,7 @@ def listed_models(models: Any) -> tuple[list[str] | None, list[Model]]:
 
 
 @documented
-class ImputedOutcomes(TransformerMixin, ExperimentEstimator):
+class ImputedOutcomes(TransformerMixin, ExperimentMixin, BaseEstimator):
     """Turn covariates into each model's predicted outcome in each arm.
 
     In large samples, a linear adjustment on these columns is never worse than any one of the
@@ -108,8 +111,8 @@ class ImputedOutcomes(TransformerMixin, ExperimentEstimator):
         *,
         passthrough: bool = False,
         cross_fit: str | bool | int = "auto",
-        control: Any = None,
-        random_state: Any = None,
+        control: Hashable = None,
+        random_state: Seed = None,
         n_jobs: int | None = None,
     ) -> None:
         self.models = models
@@ -159,12 +162,12 @@ class ImputedOutcomes(TransformerMixin, ExperimentEstimator):
         control = ANY_CONTROL if self.control is None else self.control
         given = {"y": y, "z": z, "strata": strata, "clusters": clusters}
         piped = isinstance(z, PipelineArms)
-        experiment = replace(read_experiment(X, given, control), screened=piped)
+        experiment = replace(read_experiment(X, given, control, estimable=not piped), screened=piped).held("ImputedOutcomes")
         rng = generator(self.random_state)
         # One seed gives every model the same folds.
-        plan = Plan(True, self.cross_fit, "auto", rng.integers(2**31), self.n_jobs)
+        plan = ModelPlan(None, True, self.cross_fit, "auto", int(rng.integers(2**31)), self.n_jobs)
         prepared = (prepare(model, experiment, rng, True, plan.asks_for_folds) for model in models)
-        adjustments = [adjust(each, experiment, plan).parts[0] for each in prepared]
+        adjustments = [plan.adjust(each, experiment).parts[0] for each in prepared]
         columns = [adjustment.predictions() for adjustment in adjustments]
         overfits = [a.overfit() for a in adjustments if isinstance(a.outcomes, OutcomeModels)]
         findings = [x for adjustment in adjustments for x in adjustment.findings if x.category]
@@ -174,8 +177,8 @@ class ImputedOutcomes(TransformerMixin, ExperimentEstimator):
             )
         if not piped:
             findings += [x for overfit in overfits for x in _unseen_leverage(overfit, experiment)]
-        for finding in dict.fromkeys(findings):
-            finding.announce()
+            for finding in dict.fromkeys(findings):
+                finding.announce()
 
         encoder = None
         if self.passthrough:

@@ -12,6 +12,13 @@ from sklearn.preprocessing import TargetEncoder
 from sklearn.utils import get_tags
 from sklearn.utils.metaestimators import available_if
 
+import narwhals.stable.v2 as nw
+from scipy import sparse
+from collections.abc import Callable
+from skrand.analysis.path import Recipe, analyse, covariate_list
+from skrand.data.sources import collected, rereadable
+from skrand.estimators.base import DESIGN_REQUEST, EffectEstimator, forget, read, recipe_of, store
+from skrand.numerics.tables import take
 from skrand.compose.imputation import ImputedOutcomes, PipelineArms
 from skrand.data.covariates import as_table
 from skrand.data.experiment import Experiment
@@ -20,16 +27,7 @@ from skrand.data.reading import check_lengths
 from skrand.design.design import Design, generator
 from skrand.design.influence import Overfit
 from skrand.exceptions import Finding, ValidityWarning
-from skrand.inference.docstrings import documented
-from skrand.inference.estimator import (
-    DESIGN_REQUEST,
-    EffectEstimator,
-    analyse,
-    covariate_list,
-    forget,
-    read,
-    store,
-)
+from skrand.estimators.docstrings import documented
 from skrand.models.adapters import Model
 from skrand.models.steps import flat_steps, ignores_outcome, leaves, nested, seeded
 from skrand.numerics import Array, Matrix
@@ -37,7 +35,7 @@ from skrand.numerics import Array, Matrix
 _REPORTS = "summary", "contrast", "joint_test", "wald_test", "confidence_set", "heterogeneity_test"
 
 
-def _last_has(method: str) -> Any:
+def _last_has(method: str) -> Callable[..., Any]:
     return available_if(lambda pipeline: hasattr(pipeline.steps[-1][1], method))
 
 
@@ -95,9 +93,11 @@ class EffectPipeline(Pipeline):
             with config_context(enable_metadata_routing=True):
                 return super().fit(X, y, **_asked_for(self, "fit", given))
         forget(last)
-        raw = read(last, X, {"y": y} | given, "A pipeline" * (len(flat_steps(self)) > 1))
-        experiment = fit_transformers(self, raw)
-        store(last, analyse(last, experiment), experiment)
+        recipe = recipe_of(last)
+        with rereadable(X) as source:
+            raw = read_for(self, recipe, source, {"y": y} | given)
+            experiment = fit_transformers(self, raw)
+            store(last, analyse(recipe, experiment), experiment)
         self._named = raw.named
         self._by_outcome = bool(experiment.by_outcome)
         return self
@@ -108,7 +108,7 @@ class EffectPipeline(Pipeline):
                 "This pipeline's steps were fitted to each outcome in turn, so it cannot take new "
                 "rows. Fit it to one outcome at a time."
             )
-        X = without(X, getattr(self, "_named", ()))
+        X = without(collected(X, "A pipeline"), getattr(self, "_named", ()))
         for _, step in flat_steps(self)[:-1]:
             X = step.transform(X)
         return X
@@ -156,7 +156,7 @@ class EffectPipeline(Pipeline):
             "sample_weight": sample_weight,
         }
         X, given, _ = by_name(
-            X, {k: data for k, data in (given | columns).items() if data is not None}
+            collected(X, "score"), {k: data for k, data in (given | columns).items() if data is not None}
         )
         return flat_steps(self)[-1][1].score(self._transformed(X), given.pop("y", None), **given)
 
@@ -182,7 +182,7 @@ def make_effect_pipeline(*steps: Any) -> EffectPipeline:
     return EffectPipeline(make_pipeline(*steps).steps)
 
 
-def last_step(estimator: Any) -> EffectEstimator:
+def last_step(estimator: Model) -> EffectEstimator:
     """Return the estimator that holds the results."""
     last = flat_steps(estimator)[-1][1] if isinstance(estimator, EffectPipeline) else estimator
     if not isinstance(last, EffectEstimator):
@@ -193,9 +193,10 @@ def last_step(estimator: Any) -> EffectEstimator:
     return last
 
 
-def transformed(estimator: Model, X: Any) -> Matrix:
-    """Return X as the last step of an estimator sees it."""
-    return estimator._transformed(X) if isinstance(estimator, EffectPipeline) else X
+def read_for(estimator: Model, recipe: Recipe, X: Any, given: dict[str, Any]) -> Experiment:
+    """Check the input of an estimator, or of a pipeline, whose steps need X whatever comes last."""
+    piped = isinstance(estimator, Pipeline) and len(flat_steps(estimator)) > 1
+    return read(last_step(estimator), recipe, collected(X, "A pipeline") if piped else X, given)
 
 
 def fit_transformers(pipeline: Model, experiment: Experiment) -> Experiment:
@@ -211,40 +212,61 @@ def fit_transformers(pipeline: Model, experiment: Experiment) -> Experiment:
         return _fit_steps(pipeline, experiment)
     copies = [pipeline, *(clone(pipeline) for _ in range(count - 1))]
     each = tuple(_fit_steps(copy, experiment.outcome(j)) for j, copy in enumerate(copies))
-    return replace(experiment, X=each[0].X, by_outcome=each)
+    return replace(experiment.with_covariates(each[0].X), by_outcome=each)
 
 
 def _fit_steps(pipeline: Pipeline, experiment: Experiment) -> Experiment:
-    design = experiment.design
-    X = experiment.X
-    random_state = last_step(pipeline).random_state
-    z = experiment.labels()[design.arm].view(PipelineArms)
-    given = {"z": z, "strata": design.stratum, "clusters": design.cluster}
+    design, X = experiment.design, experiment.X
+    random_state, seen = last_step(pipeline).random_state, np.flatnonzero(~np.isnan(np.atleast_2d(experiment.y)[0]))
+    overfits, findings = [], list(experiment.findings)
     for level in nested(pipeline):
         for j, (name, step) in enumerate(level.steps[:-1]):
             if random_state is not None and any(type(x) is TargetEncoder for x in leaves(step)):
                 step = seeded(step, generator(random_state))
-            single = Pipeline(
-                [(name, step), ("", None)], memory=level.memory, verbose=level.verbose
-            )[:-1]
-            # Routing is on only where it is needed: some transformers fail under it.
-            with config_context(enable_metadata_routing=True):
-                asked = _asked_for(single, "fit_transform", given)
-            with config_context(enable_metadata_routing=bool(asked)):
-                X = single.fit_transform(X, np.transpose(experiment.y), **asked)
+            named = [(name, step), ("", None)]
+            single = Pipeline(named, memory=level.memory, verbose=level.verbose)[:-1]
+            partly = len(seen) < design.n_units and any(map(_needs_outcome, leaves(step)))
+            rows = seen if partly else np.arange(design.n_units)
+            X = _fit_step(single, X, experiment, rows)
             level.steps = [*level.steps[:j], *single.steps, *level.steps[j + 1 :]]
+            for leaf in leaves(single):
+                # A step whose selection of columns is empty stays unfitted.
+                if isinstance(leaf, ImputedOutcomes) and hasattr(leaf, "arms_"):
+                    findings += leaf._imputation.findings
+                    if (overfit := leaf._imputation.overfit) is not None:
+                        overfits.append(overfit.placed(rows, design.n_units))
+                elif _learns_from_outcome(leaf, design):
+                    findings.append(_supervised(leaf))
     X = as_table(X)
     check_lengths({"the transformed X": X.shape[0], "y": design.n_units})
-
-    steps = [leaf for _, step in flat_steps(pipeline)[:-1] for leaf in leaves(step)]
-    # A step whose selection of columns is empty stays unfitted.
-    fits = [x._imputation for x in steps if isinstance(x, ImputedOutcomes) and hasattr(x, "arms_")]
-    overfits = [fit.overfit for fit in fits if fit.overfit is not None]
-    announced = tuple(finding for fit in fits for finding in fit.findings)
-    supervised = (_supervised(step) for step in steps if _learns_from_outcome(step, design))
-    findings = (*experiment.findings, *announced, *supervised)
     overfit = reduce(Overfit.joined, overfits) if overfits else None
-    return replace(experiment, X=X, findings=findings, announced=announced, overfit=overfit)
+    return replace(experiment.with_covariates(X), findings=tuple(findings), overfit=overfit)
+
+
+def _fit_step(step: Pipeline, X: Matrix, experiment: Experiment, rows: Array) -> Matrix:
+    """Fit a step to some rows, and transform them all."""
+    design = experiment.design
+    z = experiment.labels()[design.arm].view(PipelineArms)
+    given = {"z": z, "strata": design.stratum, "clusters": design.cluster}
+    # Routing is on only where it is needed: some transformers fail under it.
+    with config_context(enable_metadata_routing=True):
+        asked = _asked_for(step, "fit_transform", given)
+    with config_context(enable_metadata_routing=bool(asked)):
+        if len(rows) == design.n_units:
+            return step.fit_transform(X, np.transpose(experiment.y), **asked)
+        asked = {name: values[rows] for name, values in asked.items()}
+        fitted = step.fit_transform(take(X, rows), experiment.y[rows], **asked)
+    others = np.delete(np.arange(design.n_units), rows)
+    both = _stacked(fitted, step.steps[0][1].transform(take(X, others)))
+    return take(both, np.argsort(np.append(rows, others)))
+
+
+def _stacked(first: Matrix, second: Matrix) -> Matrix:
+    if isinstance(first, np.ndarray):
+        return np.concatenate([first, second])
+    if sparse.issparse(first):
+        return sparse.vstack([first, second])
+    return nw.concat([nw.from_native(x, eager_only=True) for x in (first, second)]).to_native()
 
 
 def _asked_for(pipeline: Pipeline, method: str, design: dict[str, Any]) -> dict[str, Any]:
@@ -252,14 +274,18 @@ def _asked_for(pipeline: Pipeline, method: str, design: dict[str, Any]) -> dict[
     return {name: given[name] for name in pipeline.get_metadata_routing().consumes(method, given)}
 
 
+def _needs_outcome(step: Model) -> bool:
+    if type(step).__module__.startswith("sklearn.feature_selection"):
+        return not ignores_outcome(step)
+    return hasattr(step, "__sklearn_tags__") and get_tags(step).target_tags.required
+
+
 def _learns_from_outcome(step: Model, design: Design) -> bool:
     if isinstance(step, ImputedOutcomes) or ignores_outcome(step):
         return False
     if type(step) is TargetEncoder:  # its own folds hide a unit's outcome, but not its partners'
         return not design.complete
-    if type(step).__module__.startswith("sklearn.feature_selection"):
-        return True
-    return hasattr(step, "__sklearn_tags__") and get_tags(step).target_tags.required
+    return _needs_outcome(step)
 
 
 def _supervised(step: Model) -> Finding:

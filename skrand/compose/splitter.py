@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
+from skrand.design.design import Seed
 from skrand.data.arms import ANY_CONTROL
 from skrand.data.reading import read_experiment
 from skrand.design.design import generator
-from skrand.inference.estimator import DESIGN_REQUEST
+from skrand.estimators.base import DESIGN_REQUEST
 from skrand.numerics import Array
 
 
@@ -41,7 +42,7 @@ class ArmKFold(BaseCrossValidator):
 
     __metadata_request__split = DESIGN_REQUEST
 
-    def __init__(self, n_splits: int = 5, *, random_state: Any = None) -> None:
+    def __init__(self, n_splits: int = 5, *, random_state: Seed = None) -> None:
         check_folds("n_splits", n_splits)
         self.n_splits = n_splits
         self.random_state = random_state

@@ -7,6 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from collections.abc import Sequence
+from scipy import sparse
+from skrand.numerics.linalg import inverse_root
 from skrand.design.tails import Tails
 from skrand.numerics import Array
 
@@ -21,7 +24,6 @@ class Covariance:
     expected: Array | None = None
     n_saturated: tuple[int, ...] = ()  # by arm
     tails: Tails | None = None
-    unadjusted: Array | None = None  # the covariance of the arms' own means, if it came along
 
     @cached_property
     def matrix(self) -> Array:
@@ -36,18 +38,32 @@ class Covariance:
         expected = None if self.expected is None else gradient @ self.expected @ gradient.T
         return Covariance(gradient @ self.parts @ gradient.T, self.dfs, expected, self.n_saturated)
 
-    def of_outcomes(self, first: int, last: int) -> Covariance:
-        """Return the covariance of the arm means of a run of outcomes."""
-        assert self.tails is not None
-        tails = self.tails.of_outcomes(first, last)
-        chosen = np.eye(self.size)[self.tails.means[first:last].ravel()]
-        return replace(self.transform(chosen), tails=tails)
+    def by_blocks(self, gradients: Sequence[Array]) -> Covariance:
+        """Transform each run of estimates by its own gradient, in quadratic time and memory."""
+        gradient = sparse.block_diag(gradients, format="csr")
 
-    def set_aside(self, count: int) -> Covariance:
-        """Move the last estimates to ``unadjusted``."""
-        own, rest = np.s_[:, :-count, :-count], self.matrix[-count:, -count:]
+        def moved(parts: Array) -> Array:
+            result = np.empty((len(parts), gradient.shape[0], gradient.shape[0]))
+            for part, out in zip(parts, result):
+                out[:] = gradient @ (gradient @ part).T
+            return result
+
+        expected = None if self.expected is None else moved(self.expected)
+        return Covariance(moved(self.parts), self.dfs, expected, self.n_saturated)
+
+    def of_outcome(self, j: int) -> Covariance:
+        """Return the covariance of one outcome's arm means."""
+        assert self.tails is not None
+        own = np.ix_(range(len(self.parts)), self.tails.means[j], self.tails.means[j])
         expected = None if self.expected is None else self.expected[own]
-        return replace(self, parts=self.parts[own], expected=expected, unadjusted=rest)
+        tails = self.tails.of_outcome(j)
+        return Covariance(self.parts[own], self.dfs, expected, self.n_saturated, tails)
+
+    def guided_by_first(self, count: int) -> Covariance:
+        """Let the first estimates alone set the df, so that the others' units do not matter."""
+        if self.expected is None:
+            return self
+        return replace(self, expected=self.expected * (np.arange(self.size) < count))
 
     def plus(self, matrix: Array) -> Covariance:
         """Add a part that is treated as known."""
@@ -69,3 +85,42 @@ class Covariance:
         total = variance if self.expected is None else terms.sum(axis=0)
         spread = (1 / self.dfs).dot(np.square(terms / (total + (total == 0))))
         return variance, np.divide(1, spread, out=np.full(len(spread), np.inf), where=spread > 0)
+
+    def variability(self, rows: Array) -> float:
+        """Return how much the covariance of some combinations varies, relative to itself."""
+        guided = self.expected is not None and (rows @ self.expected @ rows.T).any()
+        parts = self.expected if guided and self.expected is not None else self.parts
+        return _variability(parts, self.dfs, _metric(rows, parts.sum(axis=0)))
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The covariance of estimates whose groups were each given a covariance of their own.
+
+    Those alone set the degrees of freedom. A covariance between groups would shrink the variance of
+    a difference, and make each part seem a larger share of it than it is.
+    """
+
+    matrix: Array
+    blocks: Sequence[Covariance]
+    places: Sequence[Array]  # of each group's estimates
+
+    def variability(self, rows: Array) -> float:
+        apart = np.zeros_like(self.matrix)
+        for block, own in zip(self.blocks, self.places):
+            apart[np.ix_(own, own)] = block.matrix
+        metric = _metric(rows, apart)
+        each = zip(self.blocks, self.places)
+        return sum(_variability(x.parts, x.dfs, metric[np.ix_(own, own)]) for x, own in each)
+
+
+def _metric(rows: Array, matrix: Array) -> Array:
+    whitening = inverse_root(rows @ matrix @ rows.T).T @ rows
+    return whitening.T @ whitening
+
+
+def _variability(parts: Array, dfs: Array, metric: Array) -> float:
+    """Krishnamoorthy and Yu's sum, which gives Welch's df for a single combination."""
+    shares = parts @ metric
+    terms = np.einsum("kij,kji->k", shares, shares) + np.einsum("kii->k", shares) ** 2
+    return float(terms @ (1 / dfs))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from scipy.special import gammaln
@@ -15,8 +15,10 @@ from skrand.numerics import Array
 from skrand.numerics.codes import first_appearances
 from skrand.numerics.parallel import total_on_threads
 
+Seed: TypeAlias = int | np.integer | np.random.Generator | np.random.RandomState | None
 
-def generator(random_state: Any) -> np.random.Generator:
+
+def generator(random_state: Seed) -> np.random.Generator:
     """Read ``random_state`` as scikit-learn does: None stands for NumPy's global state."""
     if random_state is None or isinstance(random_state, np.random.RandomState):
         random_state = check_random_state(random_state).randint(2**31 - 1)

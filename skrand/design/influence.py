@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from collections.abc import Sequence
 from skrand.numerics import Array, Factor
 from skrand.numerics.rows import Block
 from skrand.numerics.sums import scaled
@@ -64,6 +65,12 @@ class Overfit(NamedTuple):
     leverage: Array
     shift: Array  # how much the unit's residual would grow, were it left out of their fit
 
+    def placed(self, index: Array, n_units: int) -> Overfit:
+        """Return it among all the units, of which the others took no part in the fit."""
+        values = np.zeros((2, n_units))
+        values[:, index] = self
+        return Overfit(*values)
+
     def joined(self, other: Overfit) -> Overfit:
         """Keep the larger of each."""
         return Overfit(np.maximum(self.leverage, other.leverage), _larger(self.shift, other.shift))
@@ -110,15 +117,22 @@ class Fitting(NamedTuple):
     products: Factor = 0.0
 
 
+def side_by_side(parts: Sequence[Totals]) -> Totals:
+    """Join the same draws' influence on several sets of estimates. The first gives the fit."""
+    if len(parts) == 1:
+        return parts[0]
+    return parts[0]._replace(values=np.concatenate([part.values for part in parts]))
+
+
 def unit_totals(influence: Influence, power: int) -> Totals:
     block = influence.block
-    residuals, fit = corrected_residuals(influence, power)
+    residuals, fit = corrected_residuals(influence.residuals, influence, power)
     return Totals(block.arm, block.stratum, influence.values(residuals), block.weighted(1.0), fit)
 
 
-def corrected_residuals(influence: Influence, power: int) -> tuple[Factor, Fitting]:
+def corrected_residuals(residuals: Factor, influence: Influence, power: int) -> tuple[Factor, Fitting]:
     """Divide each residual by (1 - leverage)^(power / 2)."""
-    residuals, fit = influence.residuals, Fitting()
+    fit = Fitting()
     if influence.hat is not None:
         leverage = influence.hat.leverage()
         fit = Fitting(leverage.sum())

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skrand.design.influence import SATURATED, Fitting, Influence, Totals
+from skrand.design.influence import SATURATED, Fitting, Influence, Totals, side_by_side
 from skrand.numerics import Array
 from skrand.numerics.rows import LocalRows, Rows
 from skrand.numerics.sums import Keyed, add, outer_products, symmetric
@@ -41,25 +41,30 @@ def _sums(part: Influence, own: int) -> _Sums:
     return _Sums(values, *(Keyed.of(cluster, x) for x in (*products, outer_products(basis))))
 
 
-def scattered_totals(influence: Rows[list[Influence]], power: int, by_arm: bool) -> Rows[Totals]:
+def scattered_totals(
+    influence: Rows[list[list[Influence]]], power: int, by_arm: bool
+) -> Rows[list[Totals]]:
     """Return each arm's clusters. The moments are those of the arm's own mean, if ``by_arm``."""
 
-    def of_block(parts: list[Influence]) -> tuple[Keyed, tuple[_Sums, ...]]:
-        block, ones = parts[0].block, np.ones(parts[0].block.size)
+    def of_block(sets: list[list[Influence]]) -> tuple[Keyed, tuple[tuple[_Sums, ...], ...]]:
+        block = sets[0][0].block
         assert block.cluster is not None
+        ones, own = np.ones(block.size), block.arm * by_arm
         rows = [block.weighted(ones), *([] if block.stratum is None else [ones, block.stratum])]
-        return Keyed.of(block.cluster, np.array(rows)), tuple(
-            _sums(x, block.arm * by_arm) for x in parts
-        )
+        sums = tuple(tuple(_sums(part, own) for part in parts) for parts in sets)
+        return Keyed.of(block.cluster, np.array(rows)), sums
 
-    items, found = [], influence.sums(of_block)
-    while found:
-        arm, (sizes, parts) = found.popitem()
+    def of_arm(arm: int, sizes: Keyed, sets: tuple[tuple[_Sums, ...], ...]) -> list[Totals]:
         weights, *rest = sizes.merged()[1]
         stratum = np.round(rest[1] / rest[0]).astype(np.intp) if rest else None
-        values, fits = zip(*(_corrected(part, power, arm * by_arm) for part in parts))
-        items.append((arm, Totals(arm, stratum, np.concatenate(values), weights, fits[0])))
-    return LocalRows(items)
+        corrected = ([_corrected(part, power, arm * by_arm) for part in parts] for parts in sets)
+        return [
+            side_by_side([Totals(arm, stratum, values, weights, fit) for values, fit in parts])
+            for parts in corrected
+        ]
+
+    found = influence.sums(of_block)
+    return LocalRows([(arm, of_arm(arm, *found.pop(arm))) for arm in list(found)])
 
 
 def _corrected(sums: _Sums, power: int, own: int) -> tuple[Array, Fitting]:

@@ -32,10 +32,9 @@ class Powers(NamedTuple):
         second = residuals.dot(residuals.T)
         tops = np.maximum.reduce(squares, axis=1).tolist()
         matter = any(8 * FEW * top > total for top, total in zip(tops, second.diagonal().tolist()))
-        paired = len(residuals) <= 2
         third = (
             squares.dot(residuals.T)
-            if paired
+            if len(residuals) <= 2
             else np.diag(np.einsum("ij,ij->i", squares, residuals))
         )
         return cls(second, third, Largest.of(squares, FEW) if matter else None)
@@ -63,13 +62,13 @@ class Tails:
         sums = np.add.reduce([draws, squares, squares * loadings], axis=1).T.tolist()
         return cls(means, [ArmTail(own, *rest) for own, rest in zip(powers, sums)])
 
-    def of_outcomes(self, first: int, last: int) -> Tails:
-        own, arms = slice(first, last), []
+    def of_outcome(self, j: int) -> Tails:
+        own, arms = slice(j, j + 1), []
         for arm in self.arms:
             second, third, largest = arm.powers
             largest = largest and Largest(largest.values[own], FEW)
             arms.append(arm._replace(powers=Powers(second[own, own], third[own, own], largest)))
-        return Tails(np.arange(self.means[own].size).reshape(last - first, -1), arms)
+        return Tails(np.arange(len(arms))[None], arms)
 
     def lean(self, gradient: Array, std_error: Array) -> Array:
         """Return c: the upper limit moves out by c (2 q^2 + 1), or the lower one if c < 0."""

@@ -1,7 +1,7 @@
 """The variance that a design gives to any estimate, from each unit's influence on it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import NamedTuple
 from functools import partial
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from skrand.design.clusters import cluster_totals
 from skrand.design.covariance import Covariance
 from skrand.design.design import Design
-from skrand.design.influence import Fitting, Influence, Totals, corrected_residuals, unit_totals
+from skrand.design.influence import Fitting, Influence, Totals, corrected_residuals, side_by_side, unit_totals
 from skrand.design.scattered import scattered_totals
 from skrand.design.tails import Powers, Tails
 from skrand.numerics import Array
@@ -19,65 +19,94 @@ from skrand.numerics.rows import LocalRows, Rows
 LEVERAGE_POWER = {"hc0": 0, "hc1": 0, "hc2": 1, "hc3": 2}
 
 
-def _block_totals(design: Design, power: int, by_arm: bool, parts: list[Influence]) -> Totals:
-    own = parts[0].block.arm * by_arm
-    each = [
-        cluster_totals(x, power, own) if design.clustered else unit_totals(x, power) for x in parts
-    ]
-    if len(each) == 1:
-        return each[0]
-    return each[0]._replace(values=np.concatenate([part.values for part in each]))
+class Request(NamedTuple):
+    """How to estimate the covariance of one set of estimates.
+
+    ``method`` is one of hc0 to hc3, "neyman", "published", "welch" (Neyman's variance with degrees
+    of freedom) or "centred" (Neyman's, of influence that sums to zero in each arm).
+    """
+
+    method: str
+    means: Array | None = None  # (outcomes, arms): which of the estimates are arm means
+
+    @property
+    def power(self) -> int:
+        return LEVERAGE_POWER.get(self.method, 0)
+
+    @property
+    def corrected(self) -> bool:
+        return self.method in LEVERAGE_POWER
 
 
-def draw_totals(
-    design: Design, influence: Rows[list[Influence]], power: int, means: Array | None = None
-) -> Rows[Totals]:
-    """Total the influence by draw, with the estimates of all the list's entries side by side."""
-    if design.clustered and not influence.in_memory:
-        return scattered_totals(influence, power, means is not None)
-    rows = influence.map(partial(_block_totals, design, power, means is not None))
-    if design.clustered and design.stratified:  # few values, dear to compute, and needed twice
-        found = rows.sum(lambda part: [(part.arm, part)])
-        return LocalRows(found)
-    return rows
+_Scatter = tuple[Array, Fitting, Powers | None]
 
 
 def covariance(
-    design: Design,
-    influence: Rows[list[Influence]],
-    method: str,
-    population: str = "finite",
-    means: Array | None = None,
-    n_plain: int = 0,
+    design: Design, influence: Rows[list[Influence]], request: Request, population: str
 ) -> Covariance:
-    """Estimate the covariance of d estimates over repeated assignments.
+    """Estimate the covariance of some estimates over repeated assignments."""
+    if design.complete and request.corrected and request.means is not None:
+        sums = influence.sums(partial(_unit_scatter, design, request.power, request.means))
+        return _assembled(design, request, [sums[arm] for arm in range(design.n_arms)], None)
+    return covariances(design, influence.map(lambda parts: [parts]), [request], population)[0]
 
-    ``method`` is one of hc0 to hc3, "neyman", "published", or "welch": Neyman's variance with
-    degrees of freedom. ``means`` tells, by outcome and arm, which estimates are arm means. The last
-    ``n_plain`` are unadjusted means, which ride along in the same passes to get Neyman's variance.
-    """
-    power = LEVERAGE_POWER.get(method, 0)
-    corrected = method in LEVERAGE_POWER
-    arms = range(design.n_arms)
-    own = slice(-n_plain or None)
-    cells = None
-    if design.complete and corrected and means is not None and not n_plain:
-        scatter = influence.sums(partial(_unit_scatter, design, power, means))
-    else:
-        totals = draw_totals(design, influence, power, means)
-        centres = None
-        if power and design.stratified:
-            totals = totals.map(partial(_without_intercept, design, power, own))
-        elif n_plain and corrected and not design.stratified:
-            totals = totals.map(partial(_with_intercept, design, n_plain))
-        if design.stratified or not corrected:
-            sums = totals.sums(partial(cell_sums, len(design.counts)))
-            cells = np.array([sums[arm] for arm in arms])  # (arms, d, strata)
-        if cells is not None and means is not None and design.small.any():
-            centres = np.sum([cells[k, means[:, k]] / design.loadings[:, k] for k in arms], axis=0)
-            centres = centres / design.assigned.sum(axis=1)
-        scatter = totals.sums(partial(_scatter, design, cells, centres, means))
-    scatters, fits, powers = zip(*(scatter[arm] for arm in arms))
+
+def covariances(
+    design: Design,
+    influence: Rows[list[list[Influence]]],
+    requests: Sequence[Request],
+    population: str,
+) -> list[Covariance]:
+    """Do so for several sets of estimates in the same passes. Only the first may have a model."""
+    first, arms = requests[0], range(design.n_arms)
+    totals = draw_totals(design, influence, first.power, first.means is not None)
+    if first.power and design.stratified:
+        totals = totals.map(lambda x: [_without_intercept(design, first.power, x[0]), *x[1:]])
+    # Each cell's total, as (arms, estimates, strata).
+    cells: list[Array | None] = [None] * len(requests)
+    if design.stratified or not first.corrected:
+        sums = totals.sums(lambda each: tuple(cell_sums(len(design.counts), x) for x in each))
+        cells = [np.array(found) for found in zip(*(sums[arm] for arm in arms))]
+    works = [
+        partial(_scatter, design, request, own, _centres(design, own, request.means))
+        for request, own in zip(requests, cells)
+    ]
+    scatters = totals.sums(lambda each: tuple(work(x) for work, x in zip(works, each)))
+    results = []
+    for request, own, by_arm in zip(requests, cells, zip(*(scatters[arm] for arm in arms))):
+        result = _assembled(design, request, by_arm, own)
+        if own is not None and population == "super" and design.stratified:
+            # The strata's sizes are random too. Small strata already carry their differences.
+            large = own.sum(axis=0)[:, ~design.small]
+            result = result.plus(large / design.assigned[~design.small].sum(axis=1) @ large.T)
+        results.append(result)
+    return results
+
+
+def draw_totals(
+    design: Design, influence: Rows[list[list[Influence]]], power: int, by_arm: bool
+) -> Rows[list[Totals]]:
+    """Total each set's influence by draw."""
+    if design.clustered and not influence.in_memory:
+        return scattered_totals(influence, power, by_arm)
+    rows = influence.map(lambda sets: [_block_totals(design, power, by_arm, x) for x in sets])
+    if design.clustered and design.stratified:  # few values, dear to compute, and needed twice
+        return LocalRows(rows.sum(lambda each: [(each[0].arm, each)]))
+    return rows
+
+
+def _block_totals(design: Design, power: int, by_arm: bool, parts: list[Influence]) -> Totals:
+    if design.clustered:
+        return side_by_side([cluster_totals(x, power, x.block.arm * by_arm) for x in parts])
+    return side_by_side([unit_totals(x, power) for x in parts])
+
+
+def _assembled(
+    design: Design, request: Request, by_arm: Sequence[_Scatter], cells: Array | None
+) -> Covariance:
+    """Join the arms' scatters and that of the small strata, each with its degrees of freedom."""
+    (method, means), corrected = request, request.corrected
+    scatters, fits, powers = zip(*by_arm)
     parts = np.array(scatters)
     leverage = np.array([fit.leverage for fit in fits])
 
@@ -90,7 +119,7 @@ def covariance(
         dfs = np.minimum(dfs, exact) if design.stratified else exact
         if means is not None and not design.stratified:
             expected = np.zeros_like(parts)
-            expected[arms, means, means] = [fit.expected for fit in fits]
+            expected[range(design.n_arms), means, means] = [fit.expected for fit in fits]
     if cells is not None and design.partial:
         parts += _absent_draws(design, cells)
     if cells is not None and design.small.any():
@@ -99,31 +128,26 @@ def covariance(
         dfs = np.append(dfs, (design.small.sum() - 1) * kept)
 
     if method == "hc1":
-        parts[:, own, own] *= _hc1_factor(design, leverage.sum())
+        parts *= _hc1_factor(design, leverage.sum())
     elif method == "published":
         parts *= (design.sizes[::-1] / design.sizes)[:, None, None]
     dfs = np.maximum(dfs, 1.0) if corrected or method == "welch" else np.full(len(dfs), np.inf)
     tails = None if means is None else Tails.of(means, powers, design.draws, design.loadings)
-    result = Covariance(parts, dfs, expected, tuple(fit.n_saturated for fit in fits), tails)
-    if cells is not None and population == "super" and design.stratified:
-        # The strata's sizes are random too. Small strata already carry their differences.
-        large = cells.sum(axis=0)[:, ~design.small]
-        result = result.plus(large / design.assigned[~design.small].sum(axis=1) @ large.T)
-    return result.set_aside(n_plain) if n_plain else result
+    return Covariance(parts, dfs, expected, tuple([fit.n_saturated for fit in fits]), tails)
 
 
-def _without_intercept(design: Design, power: int, own: slice, totals: Totals) -> Totals:
+def _without_intercept(design: Design, power: int, totals: Totals) -> Totals:
     """Undo the correction for an arm's mean, since the cells' means get their own."""
-    values = totals.values.copy()
-    values[own] *= ((1 - design.loadings[:, totals.arm]) ** (power / 2))[totals.stratum]
-    return totals._replace(values=values)
+    factor = ((1 - design.loadings[:, totals.arm]) ** (power / 2))[totals.stratum]
+    return totals._replace(values=totals.values * factor)
 
 
-def _with_intercept(design: Design, count: int, totals: Totals) -> Totals:
-    """Correct the last estimates, which have no model, for their arm's mean."""
-    values = totals.values.copy()
-    values[-count:] /= np.sqrt(1 - totals.sizes / design.totals[totals.arm])
-    return totals._replace(values=values)
+def _centres(design: Design, cells: Array | None, means: Array | None) -> Array | None:
+    """Return each stratum's mean residual over all its arms, for those too small to have others."""
+    if cells is None or means is None or not design.small.any():
+        return None
+    totals = [cells[k, means[:, k]] / design.loadings[:, k] for k in range(design.n_arms)]
+    return np.sum(totals, axis=0) / design.assigned.sum(axis=1)
 
 
 def cell_sums(n_strata: int, totals: Totals) -> Array:
@@ -133,15 +157,15 @@ def cell_sums(n_strata: int, totals: Totals) -> Array:
 
 
 def _scatter(
-    design: Design, cells: Array | None, centres: Array | None, means: Array | None, totals: Totals
-) -> tuple[Array, Fitting, Powers | None]:
+    design: Design, request: Request, cells: Array | None, centres: Array | None, totals: Totals
+) -> _Scatter:
     """Return Neyman's variance within the cells; without strata, CR2 for clusters."""
-    arm, stratum, deviations = totals.arm, totals.stratum, totals.values
-    if cells is None:
+    arm, stratum, deviations, means = totals.arm, totals.stratum, totals.values, request.means
+    if request.corrected and stratum is None:
         scatter = deviations.dot(deviations.T)
-    elif stratum is None:
+    elif stratum is None or cells is None:
         share = totals.sizes / design.totals[arm]
-        deviations = deviations - share * cells[arm]
+        deviations = deviations if cells is None else deviations - share * cells[arm]
         scatter = (deviations / (1 - share)).dot(deviations.T)
     else:
         n = design.assigned[:, arm]
@@ -159,18 +183,16 @@ def _scatter(
     return scatter, totals.fit, Powers.of(residuals)
 
 
-def _unit_scatter(
-    design: Design, power: int, means: Array, parts: list[Influence]
-) -> tuple[Array, Fitting, Powers | None]:
+def _unit_scatter(design: Design, power: int, means: Array, parts: list[Influence]) -> _Scatter:
     """The same for a large A/B test's common case, without the rows that would hold only zeros."""
     part, arm = parts[0], parts[0].block.arm
-    if len(parts) > 1 or not part.alone:
-        return _scatter(design, None, None, means, _block_totals(design, power, True, parts))
-    loading = design.loadings[0, arm]
+    loading, fit = design.loadings[0, arm], None
+    if len(parts) == 1 and part.alone:
+        factor, fit = corrected_residuals(part.loadings[arm] / loading, part, power)
+    if fit is None or fit.n_saturated:
+        totals = _block_totals(design, power, True, parts)
+        return _scatter(design, Request("hc0", means), None, None, totals)
     scatter = np.zeros((means.size,) * 2)
-    factor, fit = corrected_residuals(replace(part, residuals=part.loadings[arm] / loading), power)
-    if fit.n_saturated:
-        return _scatter(design, None, None, means, _block_totals(design, power, True, parts))
     powers = Powers.of(np.atleast_2d(part.residuals * factor))
     scatter[arm :: design.n_arms, arm :: design.n_arms] = powers.second * loading**2
     return scatter, fit, powers

@@ -1,1 +1,1 @@
-"""Effects that are functions of other means: ratios, compliers, censored times and bounds."""
+"""One file for each question. None knows of sources, designs or learners."""

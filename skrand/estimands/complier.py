@@ -1,231 +1,112 @@
-"""ComplierEffect."""
+"""The effect of the treatment received, among those who take it only if assigned."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, NoReturn, Self
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
-from skrand.average.comparison import compare_arms
-from skrand.data.columns import listing
+from skrand.analysis.arms import concluded, describe
+from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
+from skrand.analysis.means import Means, Wording
 from skrand.data.experiment import Experiment
-from skrand.estimands.paired import PairedEffect
+from skrand.estimands.mean import Mean
 from skrand.exceptions import Finding, ValidityWarning
-from skrand.inference.docstrings import documented
-from skrand.inference.effects import Effects
-from skrand.inference.estimator import Analysis
+from skrand.inference.estimates import Estimates
 from skrand.inference.fieller import Fieller
 from skrand.inference.intervals import Wald, quantile
-from skrand.inference.options import check_choice
-from skrand.inference.scales import DIFFERENCE, ScaleOption
-from skrand.models.adapters import fits_rates, is_parametric
-from skrand.models.regressors import GLM
+from skrand.inference.limits import compare_arms
+from skrand.inference.scales import DIFFERENCE
+from skrand.numerics import Array
 
-_ESTIMAND = (
-    "Estimated: the effect of the treatment received, among units who take it only if assigned.",
-    "Assumed: the assignment changes y only through the treatment received (exclusion), and makes "
-    "no unit take less of it (no defiers).",
+_WORDING = Wording(
+    "Complier effect",
+    (
+        "Estimated: the effect of the treatment received, among units who take it only if "
+        "assigned.",
+        "Assumed: the assignment changes y only through the treatment received (exclusion), and "
+        "makes no unit take less of it (no defiers).",
+    ),
 )
 
 
-@documented
-class ComplierEffect(PairedEffect):
-    """The effect of the treatment received, among compliers, for two arms.
+@dataclass(frozen=True)
+class Complier:
+    """Each arm's effect on y, over its effect on the treatment received."""
 
-    It is the assignment's effect on y over its effect on the treatment received. That needs two
-    assumptions beyond the random assignment, which the summary states. A parametric model adjusts
-    y alone, and leaves the treatment received to a linear model.
+    interval: str
 
-    Parameters
-    ----------
-    {model}
-    interval : {"anderson-rubin", "wald"}, default="anderson-rubin"
-        The first holds however weak the compliance. Its p-value is that of the intention to
-        treat, and it is unbounded where the compliance may be zero.
-    {cross_fit}
-    scale : {"difference"}, default="difference"
-        No other is supported.
-    {estimand}
+    roles: ClassVar[tuple[str, ...]] = ("received",)
+    outcomes: ClassVar[Outcomes] = "each"
 
-    Attributes
-    ----------
-    compliance_ : float
-        The assignment's effect on the treatment received: the share of compliers.
-    {average results}
+    def columns(self, experiment: Experiment) -> Columns:
+        return Columns(experiment.beside("received"), ("y", "received"))
 
-    Examples
-    --------
-    >>> from skrand import ComplierEffect
-    >>> z, attended = [0] * 40 + [1] * 40, [0] * 60 + [1] * 20
-    >>> y = [row % 5 + 6 * taken for row, taken in enumerate(attended)]
-    >>> fit = ComplierEffect().fit(None, y, z, received=attended)
-    >>> round(fit.effect_, 6), fit.compliance_
-    (6.0, 0.5)
-    """
-
-    __metadata_request__fit = __metadata_request__score = {"received": True}
-    _roles, _second = ("sample_weight", "received"), "received"
-
-    def __init__(
-        self,
-        model: Any = None,
-        *,
-        interval: str = "anderson-rubin",
-        interaction: bool = True,
-        cross_fit: str | bool | int = "auto",
-        scale: ScaleOption = "difference",
-        variance: str = "auto",
-        population: str = "finite",
-        control: Any = None,
-        confidence_level: float = 0.95,
-        random_state: Any = None,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.model = model
-        self.interval = interval
-        self.interaction = interaction
-        self.cross_fit = cross_fit
-        self.scale = scale
-        self.variance = variance
-        self.population = population
-        self.control = control
-        self.confidence_level = confidence_level
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-
-    @documented
-    def fit(  # type: ignore[override]
-        self,
-        X: Any,
-        y: Any,
-        z: Any = None,
-        *,
-        received: Any = None,
-        strata: Any = None,
-        clusters: Any = None,
-        sample_weight: Any = None,
-    ) -> Self:
-        """Estimate the effect. X may be None, for no adjustment.
-
-        Parameters
-        ----------
-        {units}
-        received : array-like of shape (n_units,), or str
-            Whether each unit took the treatment, or its dose. Required.
-        {weights}
-
-        Returns
-        -------
-        self : object
-        """
-        return self._fit_to(
-            X,
-            y=y,
-            z=z,
-            received=received,
-            strata=strata,
-            clusters=clusters,
-            sample_weight=sample_weight,
-        )
-
-    def score(
-        self,
-        X: Any,
-        y: Any,
-        z: Any = None,
-        *,
-        received: Any = None,
-        strata: Any = None,
-        clusters: Any = None,
-        sample_weight: Any = None,
-    ) -> float:
-        """Return the share of variance that the fitted models remove; arguments are as in fit."""
-        return self._score(
-            X,
-            y=y,
-            z=z,
-            received=received,
-            strata=strata,
-            clusters=clusters,
-            sample_weight=sample_weight,
-        )
-
-    def contrast(self, weights: Any) -> NoReturn:
-        """Not supported: the compliers' effect is no contrast of the arms' means."""
-        raise ValueError("contrast is not supported by ComplierEffect. Use effect_ and conf_int_.")
-
-    def _analyse_outcome(self, experiment: Experiment) -> Analysis:
-        check_choice("interval", self.interval, ("anderson-rubin", "wald"))
-        check_choice("scale", self.scale, ["difference"], " by ComplierEffect")
-        if len(experiment.arms) > 2:
+    def effects(self, means: Means) -> Analysis:
+        arms, dose = means.arms(), means.found[1].range
+        compliance, differences = DIFFERENCE.of_means(means.values[1])
+        for arm in np.flatnonzero(np.abs(compliance) <= 1e-12 * max(dose.high, -dose.low)):
             raise ValueError(
-                f"More than two arms are not supported by ComplierEffect; z has "
-                f"{listing(experiment.arms)}. Fit it to the control and one other arm."
+                f"Arms {arms.arms[0]!r} and {arms.arms[arm + 1]!r} received the treatment equally, "
+                "so there are no compliers. Check received=, or estimate the effect of the "
+                "assignment with ModelAssisted."
             )
-        linear = is_parametric(self.model) or fits_rates(self.model)
-        means, own = self._means(experiment, GLM() if linear else None)
-        on_y, on_dose = np.array([[-1.0, 1, 0, 0], [0, 0, -1, 1]])
-        compliance = on_dose @ means.values.ravel()
-        dose = means.found[1].range
-        if abs(compliance) <= 1e-12 * max(dose.high, -dose.low):
-            raise ValueError(
-                "Both arms received the treatment equally, so there are no compliers. Check "
-                "received=, or estimate the effect of the assignment with ModelAssisted."
-            )
-        estimand = *_ESTIMAND, self._model_note(means)
-        setting = self._titled(
-            experiment, "Complier effect", DIFFERENCE, estimand, means.method, self._findings(means)
-        )
-        intention = compare_arms(own, DIFFERENCE, setting)
-        effect, spread = intention.value / compliance, own.covariance.matrix
-        gradient = (on_y - effect * on_dose)[None] / compliance
-        own = replace(own, conditional=(effect, gradient))
-        effects = compare_arms(own, DIFFERENCE, setting)
+        setting = describe(means, DIFFERENCE, _WORDING)
+        intention = compare_arms(arms, DIFFERENCE, setting)
+        effect, (on_y, on_dose) = intention.value / compliance, np.kron(np.eye(2)[:, None], differences)
+        gradient = (on_y - effect[:, None] * on_dose) / compliance[:, None]
+        arms = replace(arms, conditional=(effect, gradient))
+        estimates = compare_arms(arms, DIFFERENCE, setting)
 
         assert isinstance(intention.pivot, Wald)
-        pivot = Fieller(
-            intention.pivot, compliance, on_y @ spread @ on_dose, on_dose @ spread @ on_dose
-        )
+        pulled = on_dose @ arms.covariance.matrix
+        pivot = Fieller(intention.pivot, compliance, *(pulled * [on_y, on_dose]).sum(axis=2))
         if self.interval != "wald":
-            effects = replace(effects, pivot=pivot, setting=intention.setting)
-        analysis = self._conclude(
-            means, own, effects, DIFFERENCE, effect.repeat(2), received=means.values[1]
-        )
-        analysis = replace(
-            analysis, attributes=analysis.attributes | {"compliance_": float(compliance)}
-        )
-        return analysis.noting(_findings(intention, pivot, self.interval))
+            estimates = replace(estimates, pivot=pivot, setting=intention.setting)
+        estimates = estimates.noting(self._findings(intention, pivot, arms.arms))
+        mix = np.array([np.ones(len(arms.arms)), -np.append(effect.mean(), effect)])
+        analysis = concluded(means, arms, DIFFERENCE, estimates, mix, {"received": means.values[1]})
+        share = compliance if len(effect) > 1 else compliance.item()
+        return replace(analysis, attributes=analysis.attributes | {"compliance_": share})
 
+    def truth(self, potential: Potential) -> Array:
+        y, dose = potential.means(self.columns)
+        return DIFFERENCE.effects(y) / DIFFERENCE.effects(dose)
 
-def _findings(intention: Effects, pivot: Fieller, interval: str) -> Iterator[Finding]:
-    (low, high), p = intention.conf_int[0], intention.p_value.item()
-    critical = quantile(pivot.df, 1 - intention.setting.level)
-    error = max(pivot.variance, 0) ** 0.5
-    yield Finding(
-        f"Intention to treat: {intention.effect.item():.4g}, from {low:.4g} to {high:.4g}, "
-        f"p = {p:.3g}. Compliance: {pivot.denominator:.3g}, with standard error {error:.2g}."
-    )
-    if pivot.denominator < -critical.item() * error:
-        yield Finding(
-            "The control arm received more of the treatment than the other arm. Check control=, "
-            "and that received= is 1 for the units who took it.",
-            ValidityWarning,
-        )
-    if interval == "wald":
-        if abs(pivot.denominator) < 10**0.5 * error:
-            message = "Compliance is weak (F below 10), so Wald's interval is unreliable."
-            yield Finding(f'{message} Use interval="anderson-rubin".', ValidityWarning)
-    elif pivot.bounded(critical):
-        yield Finding("The interval is Anderson and Rubin's.")
-    else:
-        roots = pivot.roots(critical)
-        gap = roots[:, 0].max(), roots[:, 1].min()
-        rejected = (
-            f"only effects between {gap[0]:.4g} and {gap[1]:.4g}"
-            if gap[0] < gap[1]
-            else "no effect size"
-        )
-        yield Finding(
-            "Compliance is too weak to tell from zero, so Anderson and Rubin's interval is "
-            f"unbounded: the data rule out {rejected}."
-        )
+    def sharp_null(self, experiment: Experiment) -> tuple[Mean, Array]:
+        """Under another assignment the treatment received is unknown, so only the arm is tested."""
+        return Mean(), experiment.columns["received"]
+
+    def _findings(
+        self, intention: Estimates, pivot: Fieller, arms: Sequence[object]
+    ) -> Iterator[Finding]:
+        critical = quantile(pivot.df, 1 - intention.setting.level)
+        errors, roots = np.sqrt(np.maximum(pivot.variance, 0)), pivot.roots(critical)
+        for j, (compliance, error) in enumerate(zip(pivot.denominator, errors)):
+            (low, high), gap = intention.conf_int[j], (roots[0, :, j].max(), roots[1, :, j].min())
+            which = f"Arm {arms[j + 1]!r}: " * (len(errors) > 1)
+            yield Finding(
+                f"{which}Intention to treat: {intention.effect[j]:.4g}, from {low:.4g} to "
+                f"{high:.4g}, p = {intention.p_value[j]:.3g}. Compliance: {compliance:.3g}, with "
+                f"standard error {error:.2g}."
+            )
+            if compliance < -critical[j] * error:
+                yield Finding(
+                    f"{which}The control arm received more of the treatment than the other arm. "
+                    "Check control=, and that received= is 1 for the units who took it.",
+                    ValidityWarning,
+                )
+            if self.interval == "wald":
+                if abs(compliance) < 10**0.5 * error:
+                    message = "Compliance is weak (F below 10), so Wald's interval is unreliable."
+                    way_out = 'Use interval="anderson-rubin".'
+                    yield Finding(f"{which}{message} {way_out}", ValidityWarning)
+            elif pivot.bounded(critical)[j]:
+                yield Finding("The interval is Anderson and Rubin's.")
+            else:
+                rejected = f"only effects between {gap[0]:.4g} and {gap[1]:.4g}"
+                yield Finding(
+                    f"{which}Compliance is too weak to tell from zero, so Anderson and Rubin's "
+                    "interval is unbounded: the data rule out "
+                    f"{rejected if gap[0] < gap[1] else 'no effect size'}."
+                )

@@ -1,1 +1,1 @@
-"""Intervals, tests, the result table, and the base class that reports them."""
+"""Effects, with their scales, limits, tests and table."""

@@ -1,4 +1,4 @@
-"""Intervals for a ratio whose denominator may be near zero."""
+"""Intervals for ratios whose denominators may be near zero."""
 
 from dataclasses import dataclass, replace
 
@@ -16,9 +16,9 @@ class Fieller:
     """
 
     numerator: Wald
-    denominator: float
-    covariance: float
-    variance: float  # of the denominator
+    denominator: Array
+    covariance: Array
+    variance: Array  # of the denominator
 
     @property
     def df(self) -> Array:
@@ -27,25 +27,23 @@ class Fieller:
     def evidence(self) -> Array:
         return self.numerator.evidence() * np.sign(self.denominator)
 
-    def bounded(self, critical: Array) -> bool:
-        known = np.isfinite(self.numerator.spread).all()
-        return bool(known and self.denominator**2 > critical.item() ** 2 * self.variance)
+    def bounded(self, critical: Array) -> Array:
+        known = np.isfinite(self.numerator.spread)
+        return known & (self.denominator**2 > critical**2 * self.variance)
 
     def roots(self, critical: Array) -> Array:
-        """Return where the test is on its edge: a row for each end of the numerator's skew."""
-        q2, spread = critical.item() ** 2, self.numerator.spread
-        a = replace(self.numerator, spread=0 * self.numerator.value, bound=None).limits(critical)[0]
+        """Return where the test is on its edge, as (root, end of the numerator's skew, ratio)."""
+        q2, spread = critical**2, self.numerator.spread
+        a = replace(self.numerator, spread=0 * self.numerator.value, bound=None).limits(critical).T
         square = self.denominator**2 - q2 * self.variance
         half = a * self.denominator - q2 * self.covariance
         with np.errstate(invalid="ignore", divide="ignore"):
             root = np.sqrt(half**2 - square * (a**2 - q2 * spread**2))
-            return np.sort(np.transpose([half - root, half + root]) / square)
+            return np.sort(np.array([half - root, half + root]) / square, axis=0)
 
     def limits(self, critical: Array) -> Array:
-        if not self.bounded(critical):
-            return np.array([[-np.inf, np.inf]])
         # An exact relation between the two leaves a discriminant of zero, less rounding.
-        roots = np.nan_to_num(
-            self.roots(critical), nan=self.numerator.value.item() / self.denominator
-        )
-        return np.array([[roots.min(), roots.max()]])
+        roots = self.roots(critical)
+        roots = np.where(np.isnan(roots), self.numerator.value / self.denominator, roots)
+        ends = np.transpose([roots.min(axis=(0, 1)), roots.max(axis=(0, 1))])
+        return np.where(self.bounded(critical)[:, None], ends, [-np.inf, np.inf])

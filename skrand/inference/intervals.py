@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from skrand.design.covariance import Covariance
+from skrand.design.covariance import Blocks, Covariance
 from skrand.numerics import Array, Factor
 from skrand.numerics.linalg import inverse_root
 
@@ -171,23 +171,18 @@ def _hotelling(m: int, nu: float) -> float:
     return m * (nu + m - 1) / nu
 
 
-def confidence_set(center: Array, covariance: Covariance, rank: int, level: float) -> ConfidenceSet:
-    """Return the Wald set: chi-squared, or Hotelling's where the variance has few df."""
-    matrix = covariance.matrix
+def confidence_set(
+    center: Array, covariance: Covariance | Blocks, rows: Array, level: float
+) -> ConfidenceSet:
+    """Return the Wald set for some combinations: Hotelling's, where the variance has few df."""
+    matrix = rows @ covariance.matrix @ rows.T
+    rank = int(np.linalg.matrix_rank(rows / np.maximum(np.abs(rows).max(axis=0), 1e-300)))
     if inverse_root(matrix).shape[1] < rank or not rank:
         raise ValueError(
             "These combinations have a singular covariance, so they cannot be tested together. "
             "Test fewer of them, and leave out any that do not vary with the assignment."
         )
-    parts = covariance.parts
-    if covariance.expected is not None and covariance.expected.any():
-        parts = covariance.expected
-    root = inverse_root(parts.sum(axis=0))
-    shares = root.T @ parts @ root
-    # Krishnamoorthy and Yu's degrees of freedom, which are Welch's for a single combination.
-    spread = ((shares**2).sum(axis=(1, 2)) + np.einsum("kii->k", shares) ** 2) @ (
-        1 / covariance.dfs
-    )
+    spread = covariance.variability(rows)
     if not spread:
         return ConfidenceSet(center, matrix, float(special.chdtri(rank, 1 - level)), rank, np.inf)
     nu = max(float(rank * (rank + 1) / spread) - rank + 1, 1.0)

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from typing import Literal, cast
+from skrand.design.covariance import Blocks, Covariance
+from skrand.inference.estimates import Entry, Estimates, Setting
 from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
-from skrand.design.covariance import Covariance
 from skrand.design.influence import from_columns
 from skrand.design.variance import covariance
 from skrand.exceptions import Finding
-from skrand.inference.effects import Effects, Entry, Setting
 from skrand.inference.intervals import Pivot, Wald
 from skrand.numerics import Array
 
@@ -37,60 +38,72 @@ class Pivots:
         return np.concatenate([part.evidence() for part in self.parts])[self.order]
 
 
-def design_covariance(experiment: Experiment, influence: Array, population: str) -> Covariance:
-    """Return the design's covariance of estimates, from a row of unit influence for each."""
-    rows = experiment.rows(influence.T).map(from_columns)
-    return covariance(experiment.design, rows, "welch", population)
-
-
-def labelled(effects: Effects, outcome: str = "", subgroup: str = "") -> Effects:
-    entries = tuple(
-        entry._replace(outcome=outcome or entry.outcome, subgroup=subgroup or entry.subgroup)
-        for entry in effects.entries
-    )
-    return replace(effects, entries=entries)
-
-
-def unavailable(like: Effects, finding: Finding) -> Effects:
+def unavailable(like: Estimates, finding: Finding) -> Estimates:
     """Return entries without estimates, in place of a fit that could not be made."""
     blank = np.full(len(like), np.nan)
-    nothing = np.zeros((0, len(like), len(like)))
+    nothing = Covariance(np.zeros((0, len(like), len(like))), np.empty(0))
     entries = tuple(Entry(entry.term, entry.outcome) for entry in like.entries)
     setting = like.setting._replace(findings=(finding,))
     pivot = Wald(blank, 0.0, blank, blank)
-    return Effects(
-        entries, blank, blank, blank, Covariance(nothing, np.empty(0)), pivot, like.axis, setting
-    )
+    return Estimates(entries, blank, blank, blank, nothing, pivot, like.axis, setting)
 
 
-def join(
-    parts: Sequence[Effects],
-    names: Sequence[str],
-    kind: str,
-    joint: Covariance | None,
-    base: Setting,
-) -> Effects:
-    """Join the results for each "outcome" or each "subgroup".
+def join_outcomes(
+    parts: Sequence[Estimates], names: Sequence[str], joint: Covariance, base: Setting
+) -> Estimates:
+    """``joint`` gives their correlation and, as they share their units, the degrees of freedom."""
+    matched = _matched(joint, parts)
+    rest = np.zeros((joint.size,) * 2)
+    for part, own in zip(parts, _runs(parts)):
+        rest[own, own] = part.covariance.matrix - matched.parts[:, own, own].sum(axis=0)
+    return _joined(parts, names, "outcome", np.arange(joint.size), matched.plus(rest), base)
 
-    ``joint`` gives the correlation between the parts; None means that they are independent.
-    """
-    parts = [labelled(part, **{kind: name}) for part, name in zip(parts, names)]
-    entries = [entry for part in parts for entry in part.entries]
-    outcomes = list(dict.fromkeys(entry.outcome for entry in entries))
-    order = np.argsort([outcomes.index(entry.outcome) for entry in entries], kind="stable")
 
-    spread = _side_by_side([part.covariance for part in parts])
+def join_subgroups(
+    parts: Sequence[Estimates], names: Sequence[str], joint: Covariance | None, base: Setting
+) -> Estimates:
+    """``joint`` gives their correlation; None means that they are independent."""
+    outcomes: dict[str, int] = {}
+    ranks = [outcomes.setdefault(x.outcome, len(outcomes)) for part in parts for x in part.entries]
+    order, runs = np.argsort(ranks, kind="stable"), _runs(parts)
+    blocks = [cast(Covariance, part.covariance) for part in parts]
+    matrix, share = np.zeros((len(order),) * 2), 1.0
     if joint is not None:
-        matched = _matched(joint, [part.covariance.matrix for part in parts])
-        inside = block_diag(*(np.ones((len(part),) * 2) for part in parts))
-        if kind == "subgroup":
-            spread = _within_design(spread, joint).plus(matched.matrix * (1 - inside))
-        else:  # outcomes share their units, and so the design's degrees of freedom
-            spread = matched.plus((spread.matrix - matched.matrix) * inside)
-    value, null, error = (
-        np.concatenate([getattr(part, name) for part in parts])[order]
-        for name in ("value", "null", "error")
-    )
+        matrix = _matched(joint, parts).matrix
+        # Subgroups keep their own degrees of freedom, up to what the design has in all.
+        own, whole = sum(map(_finite_df, blocks)), _finite_df(joint)
+        share = whole / own if own > whole > 0 else 1.0
+    for block, run in zip(blocks, runs):
+        matrix[run, run] = block.matrix
+    blocks = [Covariance(block.parts, block.dfs * share) for block in blocks]
+    places = np.argsort(order)
+    spread = Blocks(matrix[np.ix_(order, order)], blocks, [places[run] for run in runs])
+    return _joined(parts, names, "subgroup", order, spread, base)
+
+
+def _finite_df(covariance: Covariance) -> float:
+    return covariance.dfs[np.isfinite(covariance.dfs)].sum()
+
+
+def _runs(parts: Sequence[Estimates]) -> list[slice]:
+    ends = np.cumsum([len(part) for part in parts]).tolist()
+    return [slice(end - len(part), end) for part, end in zip(parts, ends)]
+
+
+def _joined(
+    parts: Sequence[Estimates],
+    names: Sequence[str],
+    kind: Literal["outcome", "subgroup"],
+    order: Array,
+    spread: Covariance | Blocks,
+    base: Setting,
+) -> Estimates:
+    entries = [
+        entry._replace(outcome=name) if kind == "outcome" else entry._replace(subgroup=name)
+        for part, name in zip(parts, names)
+        for entry in part.entries
+    ]
+    value, null, error = np.hstack([(x.value, x.null, x.error) for x in parts])[:, order]
     settings = [part.setting for part in parts]
     sentences = _merged([[Finding(text) for text in s.estimand] for s in settings], names, kind)
     setting = base._replace(
@@ -100,38 +113,15 @@ def join(
         findings=_merged([s.findings for s in settings], names, kind),
     )
     pivot = Pivots(tuple(part.pivot for part in parts), order)
-    spread = spread.transform(np.eye(len(order))[order])
     ordered = tuple(entries[j] for j in order)
-    return Effects(ordered, value, null, error, spread, pivot, parts[0].axis, setting)
+    return Estimates(ordered, value, null, error, spread, pivot, parts[0].axis, setting)
 
 
-def _side_by_side(spreads: Sequence[Covariance]) -> Covariance:
-    ends = np.cumsum([spread.size for spread in spreads])
-    parts = [
-        np.pad(spread.parts, [(0, 0), *[(end - spread.size, ends[-1] - end)] * 2])
-        for spread, end in zip(spreads, ends)
-    ]
-    return Covariance(np.concatenate(parts), np.concatenate([spread.dfs for spread in spreads]))
-
-
-def _within_design(spread: Covariance, joint: Covariance) -> Covariance:
-    """Let subgroups keep their own degrees of freedom, up to what the design has in all.
-
-    Their parts alone weigh these. A covariance between them would shrink the variance of a
-    difference, and make each part seem a larger share of it than it is.
-    """
-    own, whole = (each.dfs[np.isfinite(each.dfs)].sum() for each in (spread, joint))
-    dfs = spread.dfs * whole / own if own > whole > 0 else spread.dfs
-    return replace(spread, dfs=dfs, expected=spread.parts)
-
-
-def _matched(joint: Covariance, blocks: Sequence[Array]) -> Covariance:
-    """Map a covariance so that its diagonal blocks are the given ones."""
-    ends, maps = np.cumsum([len(block) for block in blocks]), []
-    for block, end in zip(blocks, ends):
-        own = slice(end - len(block), end)
-        maps.append(_root(block, 0.5) @ _root(joint.matrix[own, own], -0.5).T)
-    return joint.transform(block_diag(*maps))
+def _matched(joint: Covariance, parts: Sequence[Estimates]) -> Covariance:
+    """Map a covariance so that its diagonal blocks are the parts' own."""
+    found = (joint.parts[:, own, own].sum(axis=0) for own in _runs(parts))
+    maps = [_root(x.covariance.matrix, 0.5) @ _root(block, -0.5).T for x, block in zip(parts, found)]
+    return joint.by_blocks(maps)
 
 
 def _root(matrix: Array, power: float) -> Array:

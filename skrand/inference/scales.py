@@ -58,6 +58,10 @@ class Scale:
         gradient[:, 0] = control
         return effects, gradient
 
+    def effects(self, means: Array) -> Array:
+        """Return each arm's effect against the control, as it is reported."""
+        return self.axis.back(self.of_means(means)[0])
+
     def null(self, control: Array) -> Array:
         """Return the contrast of two equal means."""
         return np.zeros(len(control))

@@ -15,7 +15,7 @@ from skrand.numerics.parallel import on_workers
 from skrand.numerics.tables import take
 
 
-def number_of_folds(cross_fit: Any, features: Features, design: Design) -> int:
+def number_of_folds(cross_fit: object, features: Features, design: Design) -> int:
     """Read ``cross_fit``; 0 means no cross-fitting."""
     if isinstance(cross_fit, bool | np.bool_) or cross_fit == "auto":
         wanted = not features.parametric if cross_fit == "auto" else cross_fit

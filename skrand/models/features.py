@@ -16,7 +16,7 @@ from skrand.data.covariates import Encoder, as_table, column_names, numeric_matr
 from skrand.data.experiment import Experiment
 from skrand.data.profiles import MAX_COLUMNS
 from skrand.design.balance import beyond_chance, tail_bound
-from skrand.design.design import generator
+from skrand.design.design import Seed, generator
 from skrand.exceptions import Finding
 from skrand.models.adapters import (
     Model,
@@ -73,13 +73,12 @@ class Prepared:
     X: Matrix
     findings: tuple[Finding, ...] = ()
     survey: Survey | None = None  # for a parametric model
-    saw_outcome: bool = False  # whether another outcome might have got other values
 
 
 def prepare(
     model: Model,
     experiment: Experiment,
-    random_state: Any,
+    random_state: Seed,
     interaction: bool = True,
     cross_fitted: bool = False,
     encode: bool = False,
@@ -98,7 +97,7 @@ def prepare(
         features = Features(model, parametric, encoder.names, encoder)
         findings += map(Finding, encoder.notes)
     else:
-        X = as_table(X)
+        X = as_table(experiment.held("A Pipeline as the model").X)
 
     survey = None
     if features.parametric:

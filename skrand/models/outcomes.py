@@ -13,6 +13,7 @@ from sklearn.dummy import DummyRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
+import copy
 from skrand.data.experiment import Experiment
 from skrand.models.adapters import (
     Model,
@@ -73,8 +74,11 @@ class OutcomeModels:
         return 0 if self.pooled else arm
 
     def of_outcome(self, j: int) -> OutcomeModels:
-        models = [model._of_outcome(j) for model in self.models]
-        return replace(self, models=models, equations=[model._equations for model in models])
+        equations = [copy.copy(fit) for fit in self.equations if isinstance(fit, IndexEquations)]
+        for fit in equations:
+            fit.coef = fit.coef[j]
+        models = [model._holding(fit) for model, fit in zip(self.models, equations)]
+        return replace(self, models=models, equations=list(equations))
 
     def seen(self, block: Block, arm: int) -> Block:
         """Return the block as the model sees it, were its units in this arm."""
@@ -151,10 +155,7 @@ def _fit_shrunk(
         fits = [
             IndexEquations(whole.family, origin, coef) for coef in np.column_stack([levels, slopes])
         ]
-    for fit in fits:
-        outcomes.models.append(model._unfitted_copy())
-        outcomes.models[-1]._keep(fit)
-    return replace(outcomes, equations=[whole])
+    return replace(outcomes, models=[model._holding(fit) for fit in fits], equations=[whole])
 
 
 def check_predictions(values: Array, label: object) -> None:

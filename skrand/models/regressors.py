@@ -169,14 +169,11 @@ class GLM(BlockRegressor):
             self.dispersion_ = float(getattr(fit.family, "dispersion", 0.0))
         return fit
 
-    def _of_outcome(self, j: int) -> "GLM":
-        """Take one outcome out of a linear fit to several."""
-        single = self._unfitted_copy()
-        equations = copy.copy(self._equations)
-        assert isinstance(equations, IndexEquations)
-        equations.coef = equations.coef[j]
-        single._keep(equations)
-        return single
+    def _holding(self, fit: IndexEquations) -> "GLM":
+        """Return a copy whose coefficients are part of a larger fit."""
+        twin = self._unfitted_copy()
+        twin._keep(fit)
+        return twin
 
 
 class NonlinearLeastSquares(BlockRegressor):

@@ -87,7 +87,6 @@ def repaired(prepared: Prepared, experiment: Experiment, interaction: bool, fill
 
     findings, names = [], features.names
     if fill and (isolated := isolated_values(survey)) is not None:
-        prepared = replace(prepared, saw_outcome=True)
         trial = features if experiment.y.ndim == 1 else replace(features, model=GLM())
         outcomes = fit_outcome_models(trial, prepared.X, experiment, interaction, rows=survey.rows)
         if (codes := codes_among(isolated, survey, outcomes)) is not None:
@@ -216,7 +215,7 @@ def unsupported(survey: Survey, ridge: float) -> Projection | None:
         directions += list(vectors.T[values < _FLAT])
     if not directions:
         roots = [inverse_root(gram) for gram in grams]
-        find: Callable[..., Any] = _lone if survey.rows.in_memory else _spread_out
+        find = _lone if survey.rows.in_memory else _spread_out
         work = partial(find, survey.origin, basis @ roots)
         for arm, lone in survey.rows.sums(work).items():
             lone = _saturated(lone) if isinstance(lone, Keyed) else lone

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from skrand.design.design import Seed
 from skrand.data.arms import MAX_ARMS, label_array
 from skrand.data.columns import listing
 from skrand.data.naming import by_name
@@ -13,7 +14,7 @@ from skrand.data.reading import read_draws, refuse_streams
 from skrand.design.assignments import shuffled
 from skrand.design.design import generator
 from skrand.exceptions import ValidityWarning, warn
-from skrand.inference.docstrings import documented
+from skrand.estimators.docstrings import documented
 from skrand.numerics import Array
 from skrand.planning.rounding import rounded
 from skrand.planning.shares import read_shares
@@ -27,7 +28,7 @@ def assign(
     shares: Any = None,
     strata: Any = None,
     clusters: Any = None,
-    random_state: Any = None,
+    random_state: Seed = None,
 ) -> Array:
     """Assign units to arms at random.
 

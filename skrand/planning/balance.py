@@ -40,8 +40,8 @@ def balance(design: Design, rows: Rows[Block]) -> Balance:
     moments = rows.sum(lambda block: Moments.of(block.X.T, None))
     spread = np.sqrt(moments.squares / max(moments.count - 1, 1))
     scale = np.where(spread > 1e-13 * np.abs(moments.mean), spread, np.inf)
-    standard = rows.map(lambda b: [Influence(b, ((b.X - moments.mean) / scale).T)])
-    totals = draw_totals(design, standard, 0)
+    standard = rows.map(lambda b: [[Influence(b, ((b.X - moments.mean) / scale).T)]])
+    totals = draw_totals(design, standard, 0, False).map(lambda sets: sets[0])
     arms = design.n_arms - 1
     n = design.draws.sum(axis=1)
     centres = totals.sum(lambda part: cell_sums(len(n), part)) / n

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from skrand.average.missing import attrition_p_value
+from skrand.analysis.missing import attrition_p_value
 from skrand.data.arms import ANY_CONTROL, order_arms
 from skrand.data.columns import is_lazy, listing, read_labels
 from skrand.data.covariates import Encoder
@@ -14,7 +14,7 @@ from skrand.data.experiment import Experiment
 from skrand.data.naming import by_name
 from skrand.data.reading import read_experiment
 from skrand.data.scanning import scan_experiment
-from skrand.inference.docstrings import documented
+from skrand.estimators.docstrings import documented
 from skrand.inference.table import Row, Table, from_rows
 from skrand.numerics import Array
 from skrand.planning.balance import balance

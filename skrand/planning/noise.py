@@ -9,7 +9,8 @@ from skrand.compose.pipeline import fit_transformers, last_step
 from skrand.data.experiment import Experiment
 from skrand.design.balance import draw_deviations
 from skrand.design.design import Design
-from skrand.inference.estimator import analyse
+from skrand.estimators.base import recipe_of
+from skrand.analysis.path import analyse
 from skrand.models.adapters import Model
 from skrand.models.steps import seeded
 from skrand.numerics import Array
@@ -103,10 +104,11 @@ class Adjusted:
         arms = list(range(len(self.shares)))
         assigned = Design.of(design.by_row(arm.clip(0)), len(arms), design.stratum, design.cluster)
         experiment = Experiment(past.X, past.y, arms, assigned, screened=True).subset(index)
+        experiment = experiment.with_covariates(experiment.X)
         estimator = seeded(self.estimator, rng)
         last = last_step(estimator).set_params(variance="auto", scale="difference")
         with recorded_warnings():
-            analysis = analyse(last, fit_transformers(estimator, experiment))
-        variance = analysis.effects.error**2
+            analysis = analyse(recipe_of(last), fit_transformers(estimator, experiment))
+        variance = analysis.estimates.error**2
         left = 1 - np.asarray(analysis.attributes["variance_reduction_"])
         return variance.sum(), (variance / np.maximum(left, 1e-12)).sum()

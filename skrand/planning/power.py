@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from skrand.average.assisted import DifferenceInMeans, ModelAssisted
-from skrand.average.predictions import PredictingEffect
+from collections.abc import Hashable
+from skrand.estimands.mean import Mean
+from skrand.estimators.base import recipe_of
+from skrand.estimators.assisted import DifferenceInMeans, ModelAssisted
 from skrand.compose.pipeline import last_step
 from skrand.data.arms import ANY_CONTROL, order_arms
 from skrand.data.checks import check_leaks, checkable
@@ -20,8 +22,7 @@ from skrand.data.naming import by_name
 from skrand.data.reading import check_lengths, check_rows, read_draws, refuse_streams
 from skrand.data.roles import read_outcomes
 from skrand.design.design import Design
-from skrand.estimands.survival import SurvivalEffect
-from skrand.inference.docstrings import documented
+from skrand.estimators.docstrings import documented
 from skrand.inference.intervals import check_level
 from skrand.inference.scales import read_scale
 from skrand.numerics import Array
@@ -122,11 +123,11 @@ def solve_power(
     elif confidence_level is not None:
         raise ValueError("Set confidence_level on the estimator, not beside it.")
     last = last_step(estimator)
-    if not isinstance(last, PredictingEffect) or isinstance(last, SurvivalEffect):
+    estimand = recipe_of(last).estimand
+    if not isinstance(estimand, Mean):
         raise TypeError(
             f"solve_power is not supported for {type(last).__name__}. Use ModelAssisted."
         )
-    check_level(last.confidence_level)
     planned, left = _read_shares(shares, last.control), None
     if y is None:
         if not (
@@ -147,7 +148,7 @@ def solve_power(
         if not isinstance(last, DifferenceInMeans):
             check_leaks(*checkable(as_table(past.X), past.y), past.y, past.design)
             left = Adjusted(estimator, past, planned)
-    curve = PowerCurve(outcome, read_scale(last.scale), planned, 1 - last.confidence_level)
+    curve = PowerCurve(outcome, estimand.scale, planned, 1 - last.confidence_level)
     return _solved(curve, left, effect, n_units, power, clusters is not None)
 
 
@@ -199,7 +200,7 @@ def _check_targets(effect: Any, n_units: Any, power: Any) -> None:
         raise ValueError(f"n_units must be a positive whole number; got {n_units!r}.")
 
 
-def _read_shares(shares: Any, control: Any) -> Array:
+def _read_shares(shares: Any, control: Hashable) -> Array:
     if isinstance(shares, Mapping):
         arms = order_arms(
             list(shares),

@@ -5,7 +5,7 @@ from typing import Any
 from sklearn.utils.validation import check_is_fitted
 
 from skrand.compose.pipeline import last_step
-from skrand.estimands.survival import SurvivalEffect, fitted_curves
+from skrand.estimators.survival import SurvivalEffect, fitted_curves
 from skrand.plot import style
 from skrand.plot.style import GUIDE, Axes
 

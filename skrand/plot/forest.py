@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from skrand.inference.effects import Effects
+from skrand.inference.effects import Effects, estimates_of
+from skrand.inference.estimates import Estimates
 from skrand.inference.table import Table
 from skrand.numerics import Array
 from skrand.plot import style
@@ -44,6 +45,7 @@ def effects(comparison: Any, *, ax: Axes = None) -> Axes:
     """
     result = getattr(comparison, "result_", comparison)
     if isinstance(result, Effects):
+        result = estimates_of(result)
         table, scale = result.table(), result.axis_attributes()
         labels, heads, rows = _layout(result)
     elif isinstance(result, Table) and "scale" in result.attrs:
@@ -84,7 +86,7 @@ def effects(comparison: Any, *, ax: Axes = None) -> Axes:
     return ax
 
 
-def _layout(result: Effects) -> tuple[list[str], list[int], Array]:
+def _layout(result: Estimates) -> tuple[list[str], list[int], Array]:
     """Return the text of each line, the lines that head an outcome, and each entry's line."""
     labels, heads, rows = list[str](), [], []
     terms = len({entry.term for entry in result.entries}) > 1

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skrand.inference.effects import Effects
+from skrand.inference.effects import Effects, estimates_of
 from skrand.inference.table import Table
 from skrand.planning.power import PowerPlan
 from skrand.plot import style
@@ -127,6 +127,7 @@ def sequence(looks: Iterable[Any], *, ax: Axes = None) -> Axes:
     results = [getattr(look, "result_", look) for look in looks]
     if not results or not all(isinstance(result, Effects) for result in results):
         raise TypeError("sequence draws a list of Effects, one for each look.")
+    results = [estimates_of(result) for result in results]
     first = results[0]
     if any(x.labels.tolist() != first.labels.tolist() or x.axis != first.axis for x in results):
         raise ValueError("Every look must have the same entries and the same scale.")

@@ -5,8 +5,12 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from skrand.data.sources import rereadable
+from skrand.estimators.base import EffectEstimator
+from skrand.inference.effects import estimates_of
+from skrand.models.adapters import Model
 from skrand.compose.pipeline import last_step
-from skrand.inference.docstrings import documented
+from skrand.estimators.docstrings import documented
 from skrand.inference.table import Row, Table, from_rows
 from skrand.simulation.redraws import named_estimators
 
@@ -51,15 +55,13 @@ def compare(
     """
     rows, axes, warned = [], [], []
     shared: dict[str, list[str]] = {}
-    for name, estimator in named_estimators(estimators).items():
-        try:
-            fit = last_step(
-                clone(estimator).fit(X, y, z, strata=strata, clusters=clusters, **columns)
-            )
-        except Exception as error:
-            error.add_note(f"This arose in the estimator {name!r}.")
-            raise
-        result, setting = fit.result_, fit.result_.setting
+    with rereadable(X) as source:
+        given = {"strata": strata, "clusters": clusters} | columns
+        named = named_estimators(estimators).items()
+        fits = {name: _fitted(name, estimator, source, y, z, **given) for name, estimator in named}
+    for name, fit in fits.items():
+        result = estimates_of(fit.result_)
+        setting = result.setting
         axes.append(result.axis_attributes())
         removed = np.ravel(getattr(fit, "variance_reduction_", [])).tolist()
         for j, (label, effect) in enumerate(zip(result.labels, result.rows())):
@@ -85,3 +87,11 @@ def compare(
     ]
     rows = [{key: value for key, value in row.items() if key not in constant} for row in rows]
     return from_rows(rows, title, notes + warned, **(axes[0] if "scale" in constant else {}))
+
+
+def _fitted(name: str, estimator: Model, /, *data: object, **given: object) -> EffectEstimator:
+    try:
+        return last_step(clone(estimator).fit(*data, **given))
+    except Exception as error:
+        error.add_note(f"This arose in the estimator {name!r}.")
+        raise

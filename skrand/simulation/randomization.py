@@ -8,22 +8,26 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from skrand.average.base import AverageEffect
-from skrand.compose.pipeline import last_step
+from collections.abc import Hashable
+from skrand.design.design import Seed
+from skrand.analysis.estimand import Shifts
+from skrand.analysis.path import analyse
+from skrand.data.sources import collected
+from skrand.estimators.base import recipe_of
+from skrand.compose.pipeline import EffectPipeline, last_step, read_for
 from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
 from skrand.design.design import Design, generator
 from skrand.exceptions import ValidityWarning, warn
-from skrand.inference.docstrings import documented
-from skrand.inference.estimator import batched_statistics, read
+from skrand.estimators.docstrings import documented
 from skrand.inference.intervals import check_level
 from skrand.inference.options import check_choice
 from skrand.models.adapters import Model
 from skrand.models.steps import seeded
 from skrand.numerics import Array, Factor
 from skrand.simulation.inversion import ORIENT, as_extreme, exact_limits, searched_limits
-from skrand.simulation.redraws import Refitter, check_draws
-from skrand.simulation.statistics import Redraws, plan_chunks, statistics_of
+from skrand.simulation.redraws import check_draws, fitted_steps
+from skrand.simulation.statistics import Redraws, batch_for, plan_chunks, statistics_of
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ class RandomizationTest:
     null_distribution: Array = field(repr=False)
     null: float = 0.0
     _redraws: Redraws | None = field(default=None, repr=False, compare=False)
+    _dose: Array | None = field(default=None, repr=False, compare=False)
 
     def confidence_interval(self, confidence_level: float = 0.95) -> Array:
         """Return the constant effects that the test, on the same assignments, does not reject.
@@ -58,9 +63,9 @@ class RandomizationTest:
         check_level(confidence_level)
         redraws = self._redraws
         assert redraws is not None
-        experiment, alpha = redraws.refit.experiment, 1 - confidence_level
+        experiment, alpha = redraws.experiment, 1 - confidence_level
         y = experiment.y
-        dose = _dose(redraws.estimator, experiment, "confidence_interval")
+        dose = _checked_dose(self._dose, experiment, "confidence_interval")
         if y.ndim > 1:
             raise ValueError("confidence_interval is not supported for several outcomes. Test one.")
         # An effect is kept if more assignments than this are as extreme.
@@ -96,10 +101,10 @@ def randomization_test(
     strata: Any = None,
     clusters: Any = None,
     null: float = 0.0,
-    treated: Any = None,
+    treated: Hashable = None,
     n_draws: int = 1999,
     alternative: str = "two-sided",
-    random_state: Any = None,
+    random_state: Seed = None,
     n_jobs: int | None = None,
     progress: bool | str = "auto",
     **columns: Any,
@@ -152,22 +157,29 @@ def randomization_test(
     if not (isinstance(null, numbers.Real) and math.isfinite(null)):
         raise ValueError(f"null must be a finite number; got {null!r}.")
     given = {"y": y, "z": z, "strata": strata, "clusters": clusters}
-    experiment = read(last_step(estimator), X, given | columns, "randomization_test")
-    experiment = experiment if treated is None else _two_arms(experiment, treated)
+    # One seed for all fits makes the statistic a fixed function of the assignment.
     rng = generator(random_state)
-    refit = Refitter(experiment)
+    last_step(estimator)
+    estimator = seeded(estimator, rng)
+    recipe, X = recipe_of(last_step(estimator)), collected(X, "randomization_test")
+    experiment = read_for(estimator, recipe, X, given | columns).held("randomization_test")
+    experiment, dose = experiment if treated is None else _two_arms(experiment, treated), None
+    if isinstance(recipe.estimand, Shifts):
+        tested, dose = recipe.estimand.sharp_null(experiment)
+        recipe = recipe._replace(estimand=tested)
     untreated = np.asarray(experiment.y)
     if null:
-        untreated = untreated - null * _dose(estimator, experiment, "null=")
-    # One seed for all fits makes the statistic a fixed function of the assignment.
-    estimator = seeded(estimator, rng)
-    fitted = refit(clone(estimator), untreated, experiment.design.arm)
-    observed, last = statistics_of(fitted.result_), last_step(fitted)
-    if len(observed) < len(last.result_):
+        untreated = untreated - null * _checked_dose(dose, experiment, "null=")
+    result = analyse(recipe, fitted_steps(estimator, replace(experiment, y=untreated))).estimates
+    for finding in result.setting.findings:
+        finding.announce()
+    observed = statistics_of(result)
+    if len(observed) < len(result):
         check_choice("alternative", alternative, ["two-sided"], " for several effects")
-    batch = batched_statistics(last, experiment) if last is fitted else None
+    piped = isinstance(estimator, EffectPipeline)
+    batch = None if piped else batch_for(recipe, experiment, result.setting.method)
     chunks, sizes, exact = plan_chunks(experiment.design, n_draws, rng)
-    redraws = Redraws(estimator, refit, batch, chunks, sizes, n_jobs, progress)
+    redraws = Redraws(estimator, recipe, experiment, batch, chunks, sizes, n_jobs, progress)
     others = redraws.statistics(untreated)
 
     total = len(others)
@@ -180,13 +192,10 @@ def randomization_test(
         )
     counts = _step_down(others, observed, alternative)
     p = counts / total if exact else (1 + counts) / (1 + total)
+    rest = alternative, exact, total, n_failed
     if len(observed) > 1:
-        return RandomizationTest(
-            observed, p, alternative, exact, total, n_failed, others, null, redraws
-        )
-    return RandomizationTest(
-        observed.item(), p.item(), alternative, exact, total, n_failed, others[:, 0], null, redraws
-    )
+        return RandomizationTest(observed, p, *rest, others, null, redraws, dose)
+    return RandomizationTest(observed.item(), p.item(), *rest, others[:, 0], null, redraws, dose)
 
 
 def _step_down(others: Array, observed: Array, alternative: str) -> Array:
@@ -210,22 +219,17 @@ def _two_arms(experiment: Experiment, treated: object) -> Experiment:
     two = Design.of(
         (design.arm == code).view(np.int8), 2, design.stratum, design.cluster, design.mass
     )
-    return replace(experiment, arms=[experiment.arms[0], experiment.arms[code]], design=two).subset(
-        index
-    )
+    arms = [experiment.arms[0], experiment.arms[code]]
+    return replace(replace(experiment, arms=arms, design=two).subset(index), whole=None, places=None)
 
 
-def _dose(estimator: Model, experiment: Experiment, feature: str) -> Array:
+def _checked_dose(dose: Array | None, experiment: Experiment, feature: str) -> Array:
     """Return what a constant effect multiplies, where such an effect has a meaning."""
-    last, columns = last_step(estimator), experiment.columns
-    shifts = (
-        isinstance(last, AverageEffect) and last.scale == "difference" and "event" not in columns
-    )
-    if not shifts:
+    if dose is None:
         raise ValueError(
             f"{feature} is not supported here: it needs an average or a complier effect, on "
             'scale="difference".'
         )
     if len(experiment.arms) > 2:
         raise ValueError(f"{feature} needs two arms. Pick one against the control with treated=.")
-    return columns.get("received", experiment.design.arm * columns.get("denominator", 1.0))
+    return dose

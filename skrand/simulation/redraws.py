@@ -1,12 +1,14 @@
 """Refit estimators over many assignments, in parallel and with a progress bar."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from skrand.compose.pipeline import last_step
+from skrand.compose.pipeline import EffectPipeline, fit_transformers, last_step
+from skrand.design.design import Design
+from sklearn.base import clone
 from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
 from skrand.inference.options import check_choice
@@ -19,7 +21,7 @@ A = TypeVar("A")
 T = TypeVar("T")
 
 
-def named_estimators(estimators: Any) -> dict[str, Model]:
+def named_estimators(estimators: Model) -> dict[str, Model]:
     """Read one estimator, a list of them, or a dictionary from names to them."""
     if not isinstance(estimators, Mapping):
         listed = estimators if isinstance(estimators, list | tuple) else [estimators]
@@ -43,30 +45,25 @@ def shared_control(estimators: Mapping[str, Model]) -> object:
     return controls.pop() if controls else None
 
 
-def check_draws(n_draws: Any, least: int) -> None:
+def check_draws(n_draws: object, least: int) -> None:
     if not (isinstance(n_draws, int | np.integer) and n_draws >= least):
         raise ValueError(f"n_draws must be an integer of at least {least}; got {n_draws!r}.")
 
 
-@dataclass
-class Refitter:
-    """Fits an estimator to the same units under another assignment."""
+def reassigned(
+    experiment: Experiment, arm: Array, y: Array, columns: dict[str, Array]
+) -> Experiment:
+    """Return the same units, already read and checked, under another assignment."""
+    design, mass = experiment.design, columns.get("sample_weight")
+    mass = mass if mass is not None and np.ptp(mass) else None
+    design = Design.of(arm, design.n_arms, design.stratum, design.cluster, mass)
+    return replace(experiment, y=y, design=design, columns=columns, findings=(), named=())
 
-    experiment: Experiment
 
-    def __call__(self, estimator: Model, y: Array, arm: Array) -> Model:
-        design, z = self.experiment.design, self.experiment.labels()[arm]
-        columns = self.experiment.columns
-        # Under another assignment the treatment received is unknown, so only the arm is tested.
-        columns = columns | {"received": arm} if "received" in columns else columns
-        return estimator.fit(
-            self.experiment.X,
-            np.transpose(y),
-            z,
-            strata=design.stratum,
-            clusters=design.cluster,
-            **columns,
-        )
+def fitted_steps(estimator: Model, experiment: Experiment) -> Experiment:
+    """Return the experiment that an estimator's last step sees, and leave the estimator alone."""
+    piped = isinstance(estimator, EffectPipeline)
+    return fit_transformers(clone(estimator), experiment) if piped else experiment
 
 
 def run_chunks(

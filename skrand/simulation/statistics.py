@@ -7,15 +7,25 @@ from functools import partial
 import numpy as np
 from sklearn.base import clone
 
+from skrand.analysis.means import assisted_means
+from skrand.analysis.path import Recipe, analyse
+from skrand.data.experiment import Experiment
+from skrand.design.variance import LEVERAGE_POWER
+from skrand.estimands.mean import Mean
+from skrand.inference.estimates import Estimates
+from skrand.inference.scales import DIFFERENCE, FunctionScale
+from skrand.models.adapters import is_linear
+from skrand.models.plans import ArmMeansOnly, ModelPlan
+from skrand.models.support import isolated_values
+from skrand.models.survey import Survey
+from skrand.simulation.batch import Batch, linear_batch
 from skrand.design.assignments import every_assignment, shuffled_quickly
 from skrand.design.design import Design, generator
-from skrand.inference.effects import Effects
-from skrand.inference.estimator import Batch
 from skrand.inference.intervals import studentise
 from skrand.models.adapters import Model
 from skrand.numerics import Array
 from skrand.numerics.parallel import recorded_warnings
-from skrand.simulation.redraws import Refitter, chunk_sizes, run_chunks
+from skrand.simulation.redraws import chunk_sizes, fitted_steps, reassigned, run_chunks
 
 Chunk = Array | tuple[int, int]  # assignments of the draws, or a seed and how many to draw
 
@@ -34,7 +44,7 @@ def plan_chunks(
     return [np.array(list(itertools.islice(every, size))) for size in sizes], sizes, True
 
 
-def statistics_of(result: Effects) -> Array:
+def statistics_of(result: Estimates) -> Array:
     """Return each outcome's studentised statistic for no effect; Wald's if it has several."""
     outcomes = np.array([entry.outcome for entry in result.entries])
     if len(set(outcomes)) == len(result):
@@ -43,12 +53,35 @@ def statistics_of(result: Effects) -> Array:
     return np.array([result.wald(result.value - result.null, own).statistic for own in rows])
 
 
+def batch_for(recipe: Recipe, experiment: Experiment, method: str) -> Batch | None:
+    """Return a fast way to refit an estimator over many assignments, if there is one."""
+    (estimand, plan, options, average), design = recipe, experiment.design
+    plain = options.population == "finite" and not (design.weighted or design.partial)
+    if not (isinstance(estimand, Mean) and average is assisted_means and plain):
+        return None
+    scale = estimand.scale
+    if method not in ("hc0", "hc2", "hc3") or experiment.has_gaps:
+        return None
+    if scale != DIFFERENCE and (isinstance(scale, FunctionScale) or np.min(experiment.y) < 0):
+        return None
+    X = np.empty((design.n_units, 0))
+    if not isinstance(plan, ArmMeansOnly) and experiment.X is not None:
+        if not (isinstance(plan, ModelPlan) and plan.interaction and is_linear(plan.model)):
+            return None
+        X = experiment.encoded()[1]
+        # The batch finds rare directions, but not codes.
+        if isolated_values(Survey(experiment.rows(X), experiment.origin(X), design.n_arms)):
+            return None
+    return linear_batch(design, X, LEVERAGE_POWER[method], scale)
+
+
 @dataclass
 class Redraws:
     """Refits one estimator over fixed assignments, to outcomes that no assignment changes."""
 
     estimator: Model
-    refit: Refitter
+    recipe: Recipe
+    experiment: Experiment
     batch: Batch | None
     chunks: list[Chunk]
     sizes: list[int]
@@ -57,19 +90,18 @@ class Redraws:
 
     def observed(self, y: Array) -> Array:
         with recorded_warnings():
-            return statistics_of(self._result(y, self.refit.experiment.design.draw_arm))
+            return statistics_of(self._result(y, self.experiment.design.draw_arm))
 
     def estimate(self, y: Array, dose: Array) -> tuple[float, float]:
         """Return the observed effect for each unit of the dose, and its standard error."""
-        design = self.refit.experiment.design
+        design, uptake = self.experiment.design, 1.0
         with recorded_warnings():
             result = self._result(y, design.draw_arm)
-        uptake = 1.0
-        if "received" in self.refit.experiment.columns:  # the refit gives the intention to treat
-            uptake = np.diff(np.bincount(design.arm, dose) / design.sizes).item() or 1.0
-        return result.value.item() / uptake, (result.error.item() or np.nanstd(y) or 1.0) / abs(
-            uptake
-        )
+        if "received" in self.experiment.columns:  # the refit gives the intention to treat
+            given = np.bincount(design.arm, np.nan_to_num(dose))
+            uptake = np.diff(given / design.sizes).item() or 1.0
+        error = result.error.item() or np.nanstd(y) or 1.0
+        return result.value.item() / uptake, error / abs(uptake)
 
     def statistics(self, y: Array) -> Array:
         """Return the (assignments, outcomes) statistics; NaN where a refit fails."""
@@ -82,7 +114,7 @@ class Redraws:
     def moments(self, y: Array, dose: Array) -> tuple[Array, Array]:
         """Return the effects on y and the dose, and their covariance; the observed ones first."""
         work = partial(self._moments, np.array([y, dose]))
-        observed = self.refit.experiment.design.draw_arm[None]
+        observed = self.experiment.design.draw_arm[None]
         parts = [
             work(observed),
             *run_chunks(work, self.chunks, self.sizes, self.n_jobs, self.progress),
@@ -93,12 +125,13 @@ class Redraws:
     def _assignments(self, chunk: Chunk) -> Array:
         if not isinstance(chunk, tuple):
             return chunk
-        design = self.refit.experiment.design
+        design = self.experiment.design
         return shuffled_quickly(design.draw_arm, design.draw_stratum, generator(chunk[0]), chunk[1])
 
-    def _result(self, y: Array, arm: Array) -> Effects:
-        arm = self.refit.experiment.design.by_row(arm)
-        return self.refit(clone(self.estimator), y, arm).result_
+    def _result(self, y: Array, arm: Array) -> Estimates:
+        own = self.experiment
+        experiment = reassigned(own, own.design.by_row(arm), y, own.columns)
+        return analyse(self.recipe, fitted_steps(self.estimator, experiment)).estimates
 
     def _statistics(self, y: Array, chunk: Chunk) -> Array:
         assignments, outcomes = self._assignments(chunk), np.atleast_2d(y)

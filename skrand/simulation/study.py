@@ -7,20 +7,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skrand.compose.pipeline import last_step, transformed
+from dataclasses import replace
+from skrand.design.design import Seed
+from skrand.analysis.estimand import Potential
+from skrand.analysis.path import analyse
+from skrand.estimators.base import check_roles, recipe_of
+from skrand.models.adapters import Model
+from skrand.simulation.potential import read_potential
+from skrand.compose.pipeline import EffectPipeline, fit_transformers, last_step
 from skrand.data.experiment import Experiment
 from skrand.data.reading import read_experiment
 from skrand.design.design import generator
-from skrand.estimands.paired import PairedEffect
-from skrand.estimands.survival import SurvivalEffect
-from skrand.inference.docstrings import documented
-from skrand.inference.estimator import true_effects
+from skrand.estimators.docstrings import documented
 from skrand.inference.table import Table, columns_of, from_rows
 from skrand.models.steps import with_seeds
 from skrand.numerics import Array
 from skrand.numerics.parallel import recorded_warnings
 from skrand.simulation.redraws import (
-    Refitter,
+    reassigned,
     check_draws,
     chunk_sizes,
     named_estimators,
@@ -54,9 +58,10 @@ def simulate(
     strata: Any = None,
     clusters: Any = None,
     n_draws: int = 1000,
-    random_state: Any = None,
+    random_state: Seed = None,
     n_jobs: int | None = None,
     progress: bool | str = "auto",
+    **columns: Any,
 ) -> Simulation:
     """Measure estimators over re-drawn assignments of a population whose outcomes are all known.
 
@@ -78,6 +83,9 @@ def simulate(
         Processes, as in scikit-learn. The results do not depend on it.
     progress : "auto" or bool, default="auto"
         ``"auto"`` shows a bar on long runs in a terminal or a notebook.
+    **columns : array-like of shape (n_units, n_arms) or (n_units,), str or list of str
+        ``denominator``, ``received``, ``event`` or ``sample_weight``: a column for each arm, as
+        ``outcomes`` has, or one for all. Each estimator gets those that it takes.
 
     Returns
     -------
@@ -98,63 +106,57 @@ def simulate(
     True
     """
     named = named_estimators(estimators)
-    for last in map(last_step, named.values()):
-        if isinstance(last, PairedEffect | SurvivalEffect):
-            raise TypeError(
-                f"simulate is not supported for {type(last).__name__}, which takes a second "
-                "column. Loop over assign and fit instead."
-            )
     check_draws(n_draws, 2)
-    given = {"y": outcomes, "z": z, "strata": strata, "clusters": clusters}
-    experiment = read_experiment(X, given, shared_control(named), several=True)
-    columns = np.atleast_2d(experiment.y)
-    n_arms = len(experiment.arms)
-    if len(columns) not in (1, n_arms):
-        raise ValueError(f"outcomes has {len(columns)} columns, but z has {n_arms} arms.")
-    potential = np.broadcast_to(columns, (n_arms, columns.shape[1])).T
+    columns = {role: data for role, data in columns.items() if data is not None}
+    roles = {name: recipe_of(last_step(each)).estimand.roles for name, each in named.items()}
+    unused = columns.keys() - {role for own in roles.values() for role in own}
+    for name, own in roles.items():
+        check_roles(name, own, {role: columns[role] for role in columns.keys() & {*own, *unused}})
+    design = {"z": z, "strata": strata, "clusters": clusters}
+    potential = read_potential(X, {"y": outcomes} | columns, design, shared_control(named))
 
     seeds = generator(random_state).integers(2**62, size=n_draws)
     sizes = chunk_sizes(n_draws, 50)
-    work = partial(_run, list(named.values()), Refitter(experiment), potential)
+    work = partial(_run, list(named.values()), potential)
     chunks = run_chunks(work, np.split(seeds, np.cumsum(sizes)[:-1]), sizes, n_jobs, progress)
     by_estimator = zip(*(draw for chunk in chunks for draw in chunk))
-    return _tabulate(named, list(by_estimator), experiment, n_draws)
+    return _tabulate(named, list(by_estimator), potential.experiment, n_draws)
 
 
-def _run(
-    estimators: list[Any], refit: Refitter, potential: Array, seeds: Array
-) -> list[list[_Draw]]:
-    results = []
+def _run(estimators: list[Model], potential: Potential, seeds: Array) -> list[list[_Draw]]:
+    results, truths = list[list[_Draw]](), dict[int, Array]()
     for seed in seeds:
         rng = generator(seed)
-        arm = refit.experiment.design.redraw(rng, 1)[0]
-        inner_seed = int(rng.integers(2**31 - 1))
-        copies = (with_seeds(estimator, repeat(inner_seed)) for estimator in estimators)
-        results.append([_fit(estimator, refit, potential, arm) for estimator in copies])
+        arm = potential.experiment.design.redraw(rng, 1)[0]
+        inner_seed, own = int(rng.integers(2**31 - 1)), (arm, np.arange(len(arm)))
+        columns = {role: values[own] for role, values in potential.columns.items()}
+        experiment = reassigned(potential.experiment, arm, potential.y[own], columns)
+        results.append([])
+        for j, estimator in enumerate(estimators):
+            draw = _fit(with_seeds(estimator, repeat(inner_seed)), experiment, potential, truths.get(j))
+            results[-1].append(draw)
+            # A pipeline's steps make new covariates in each draw, and so may move the target.
+            if draw.values is not None and not isinstance(estimator, EffectPipeline):
+                truths[j] = draw.values[:, -1]
     return results
 
 
-def _fit(estimator: Any, refit: Refitter, potential: Array, arm: Array) -> _Draw:
+def _fit(estimator: Model, experiment: Experiment, potential: Potential, truth: Array | None) -> _Draw:
     with recorded_warnings() as caught:
         try:
-            refit(estimator, potential[np.arange(len(arm)), arm], arm)
-            last, X = last_step(estimator), refit.experiment.X
-            if last.arms_.tolist() != refit.experiment.arms:
-                raise ValueError(
-                    "Its control differs from the others'. Give all the same control=."
-                )
-            X = transformed(estimator, X) if hasattr(last, "coef_") else X
-            result, truth = last.result_, true_effects(last, X, potential)
+            recipe, experiment = recipe_of(last_step(estimator)), fit_transformers(estimator, experiment)
+            result = analyse(recipe, experiment).estimates
+            if truth is None:
+                truth = recipe.estimand.truth(replace(potential, experiment=experiment))
         except Exception as error:  # a learner may raise anything
             return _Draw(None, [], "", f"{type(error).__name__}: {error}")
-    values = np.column_stack(
-        [result.effect, result.std_error, result.conf_int, result.p_value, truth]
-    )
-    return _Draw(values, result.labels.tolist(), caught[0].category.__name__ if caught else "", "")
+    kinds = [x.category for x in (*caught, *result.setting.findings) if x.category]
+    values = np.column_stack([result.effect, result.std_error, result.conf_int, result.p_value, truth])
+    return _Draw(values, result.labels.tolist(), kinds[0].__name__ if kinds else "", "")
 
 
 def _tabulate(
-    named: dict[str, Any], results: list[Any], experiment: Experiment, n_draws: int
+    named: dict[str, Model], results: list[tuple[_Draw, ...]], experiment: Experiment, n_draws: int
 ) -> Simulation:
     rows, draws, notes = [], [], []
     for (name, estimator), fits in zip(named.items(), results):

@@ -1,0 +1,1 @@
+"""The one path from an experiment to its effects."""

@@ -1,0 +1,127 @@
+"""What an estimand is, and the values that it trades with the path."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, runtime_checkable, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+
+from skrand.data.experiment import Experiment
+from skrand.design.design import Design, Seed
+from skrand.exceptions import Finding
+from skrand.inference.estimates import Estimates, Setting
+from skrand.numerics import Array
+
+Found = TypeVar("Found", contravariant=True)
+# Whether y may hold several outcomes: no; each analysed alone; or as columns of one fit.
+Outcomes: TypeAlias = Literal["one", "each", "together"]
+
+
+class Estimand(Protocol[Found]):
+    """A question. It knows nothing of sources, designs, missing outcomes or learners."""
+
+    roles: ClassVar[tuple[str, ...]]  # the columns that it needs beside y and z
+    outcomes: ClassVar[Outcomes]
+
+    def columns(self, experiment: Experiment) -> Columns:
+        """Return what to average."""
+
+    def effects(self, found: Found, /) -> Analysis:
+        """Return the effects, as a function of what the path found for those columns."""
+
+    def truth(self, potential: Potential) -> Array:
+        """Return the same from every unit's outcomes in every arm."""
+
+
+@runtime_checkable
+class Shifts(Protocol):
+    """An estimand for which a constant effect has a meaning, as in a randomization interval."""
+
+    def sharp_null(self, experiment: Experiment) -> tuple[Estimand[Any], Array | None]:
+        """Return what to test once that effect is taken out of y, and what the effect multiplies."""
+
+
+class Events(NamedTuple):
+    """What pseudo-outcomes hide of the events behind them."""
+
+    counts: Array  # by arm
+    size: float  # of one event's effect on a unit's value
+    width: float  # of the range in which every mean must lie
+
+
+class Columns(NamedTuple):
+    """What to average: the outcomes of an experiment."""
+
+    experiment: Experiment
+    names: tuple[str, ...] = ("y",)  # of the columns that one effect joins
+    events: Events | None = None
+    findings: tuple[Finding, ...] = ()
+    attributes: Mapping[str, object] = {}  # more for the estimator to keep
+
+
+class Options(NamedTuple):
+    """The user's arguments of these names."""
+
+    missing: str = "raise"
+    variance: str = "auto"
+    population: str = "finite"
+    confidence_level: float = 0.95
+    random_state: Seed = None
+    n_jobs: int | None = None
+
+    def setting(
+        self,
+        design: Design,
+        title: str,
+        estimand: Iterable[str],
+        method: str,
+        findings: Iterable[Finding] = (),
+    ) -> Setting:
+        return Setting(
+            title,
+            tuple(estimand),
+            design.describe(),
+            self.population,
+            method,
+            self.confidence_level,
+            design.n_units,
+            min(design.draws.sum(axis=0).tolist()),
+            tuple(findings),
+        )
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """All that a fit finds, before an estimator stores it."""
+
+    estimates: Estimates
+    shape: tuple[int, ...]  # of ``effect_``
+    attributes: dict[str, object]
+    # To join results: how far each of the whole experiment's rows moves each entry.
+    influence: Callable[[], Array]
+    gradient: Array | None = None  # of the entries, in the arm means
+
+    def noting(self, before: Iterable[Finding] = (), after: Iterable[Finding] = ()) -> Analysis:
+        return replace(self, estimates=self.estimates.noting(before, after))
+
+
+@dataclass(frozen=True)
+class Potential:
+    """Every unit's outcome in every arm. Each array has a row for each arm."""
+
+    experiment: Experiment  # the units, under some assignment
+    y: Array
+    columns: dict[str, Array] = field(default_factory=dict)
+
+    def means(self, columns: Callable[[Experiment], Columns]) -> Array:
+        """Return the (columns, arms) means, had every unit been in every arm."""
+        arms, (n_arms, n_units) = self.experiment.arms, self.y.shape
+        given = {role: values.ravel() for role, values in self.columns.items()}
+        arm = np.arange(n_arms).repeat(n_units)
+        design = Design.of(arm, n_arms, mass=given.get("sample_weight"))
+        everyone = Experiment(None, self.y.ravel(), arms, design, columns=given).counted()
+        design, values = everyone.design, np.atleast_2d(columns(everyone).experiment.y)
+        values = values if design.mass is None else values * design.mass
+        return np.array([np.bincount(design.arm, row) for row in values]) / design.totals

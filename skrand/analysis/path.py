@@ -1,0 +1,172 @@
+"""The one function that runs an estimand on an experiment."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skrand.analysis.estimand import Analysis, Columns, Estimand, Options
+from skrand.analysis.means import assisted_means, joint_covariance
+from skrand.analysis.missing import missing_findings, reweighted
+from skrand.data.columns import listing
+from skrand.data.covariates import column_names
+from skrand.data.experiment import Experiment
+from skrand.design.covariance import Covariance
+from skrand.design.design import Design
+from skrand.exceptions import Finding, ValidityWarning
+from skrand.inference.estimates import Estimates
+from skrand.inference.intervals import check_level
+from skrand.inference.joining import join_outcomes
+from skrand.inference.options import check_choice
+from skrand.models.adjustment import Adjustments
+from skrand.models.plans import ArmMeansOnly, Plan
+from skrand.numerics import Array
+
+MOST_ENTRIES = 10_000
+_MOST_SHARED = 20_000_000  # values in the covariance of all arm means of a shared fit
+_NEED_ROWS = "jackknife", "sharp"
+
+
+class Recipe(NamedTuple):
+    """What an estimator's arguments come to."""
+
+    estimand: Estimand[Any]
+    plan: Plan
+    options: Options
+    average: Callable[[Columns, Adjustments, Options], Any] = assisted_means
+
+    @property
+    def uses_covariates(self) -> bool:
+        return self.options.missing == "reweight" or not isinstance(self.plan, ArmMeansOnly)
+
+    def check(self) -> None:
+        check_choice("missing", self.options.missing, ("raise", "drop", "reweight"))
+        check_choice("population", self.options.population, ("finite", "super"))
+        check_level(self.options.confidence_level)
+
+
+def analyse(recipe: Recipe, experiment: Experiment) -> Analysis:
+    """Estimate the effects on each outcome. Nothing is changed, and no warning is given yet."""
+    design, variance = experiment.design, recipe.options.variance
+    check_entries(len(experiment.outcome_names) * (design.n_arms - 1))
+    if variance in _NEED_ROWS:
+        experiment.held(f'variance="{variance}"')
+    rows = experiment.counted()
+    several = len(experiment.outcome_names) > 1
+    analysis = _several(recipe, rows) if several else _one(recipe, rows)
+
+    before, after = list(experiment.findings), []
+    if left := design.n_units - rows.design.n_units:
+        before.append(Finding(f"{left:,} units have weight zero, and were left out."))
+    if experiment.named and recipe.uses_covariates and experiment.X is not None:
+        before.append(covariate_list(experiment))
+    if design.weighted:
+        after.append(_weights_note(design))
+    if np.count_nonzero(analysis.estimates.error) < len(analysis.estimates):
+        after.append(_no_variance(analysis.estimates))
+    return analysis.noting(before, after) if before or after else analysis
+
+
+def _one(recipe: Recipe, experiment: Experiment) -> Analysis:
+    estimand, plan, options, average = recipe
+    seen = experiment if options.missing == "raise" else experiment.observed()
+    if seen is experiment or options.missing == "drop":
+        columns = estimand.columns(seen)
+        adjustments = plan.fit(columns.experiment)
+    else:
+        columns, adjustments = reweighted(estimand, plan, options, experiment)
+    analysis = estimand.effects(average(columns, adjustments, options))
+    if seen is experiment:
+        return analysis
+    return analysis.noting(missing_findings(experiment, seen, options.missing))
+
+
+def _several(recipe: Recipe, experiment: Experiment) -> Analysis:
+    """Fit the outcomes in the same passes where that changes nothing; otherwise one by one."""
+    estimand, plan, options, average = recipe
+    names, parts = experiment.outcome_names, []
+    if _may_share(recipe, experiment) and (adjustments := plan.fit_together(experiment)):
+        means = assisted_means(Columns(experiment), adjustments, options)
+        for name, own in zip(names, means.by_outcome()):
+            with _about(name):
+                parts.append(estimand.effects(own))
+        gradients = [part.gradient for part in parts if part.gradient is not None]
+        return _gathered(parts, experiment, means.covariance.by_blocks(gradients))
+    experiment.held("With these options, a fit to several outcomes")
+    for j, name in enumerate(names):
+        with _about(name):
+            own = experiment.outcome(j)
+            earlier = [x for x in own.findings if x not in experiment.findings]
+            parts.append(_one(recipe, own).noting(earlier))
+    influence = np.concatenate([part.influence() for part in parts])
+    return _gathered(parts, experiment, joint_covariance(experiment, influence, options.population))
+
+
+def _may_share(recipe: Recipe, experiment: Experiment) -> bool:
+    n_arms, options = experiment.design.n_arms, recipe.options
+    size = n_arms * (n_arms * len(experiment.outcome_names)) ** 2
+    return (
+        recipe.estimand.outcomes == "together"
+        and recipe.average is assisted_means
+        and options.variance not in _NEED_ROWS
+        and not experiment.by_outcome
+        and (options.missing == "raise" or not experiment.has_gaps)
+        and (size <= _MOST_SHARED or not experiment.in_memory)
+    )
+
+
+def _gathered(parts: Sequence[Analysis], experiment: Experiment, joint: Covariance) -> Analysis:
+    def influence() -> Array:
+        return np.concatenate([part.influence() for part in parts])
+
+    design, first = experiment.design, parts[0]
+    base = first.estimates.setting._replace(design=design.describe(), n_units=design.n_units)
+    each = [part.estimates for part in parts]
+    attributes = dict[str, object]()
+    for name, value in first.attributes.items():
+        values = [part.attributes[name] for part in parts]
+        attributes[name] = np.array(values) if isinstance(value, float | np.ndarray) else values
+    attributes["outcome_names_"] = np.array(experiment.outcome_names, dtype=object)
+    estimates = join_outcomes(each, experiment.outcome_names, joint, base)
+    return Analysis(estimates, (len(parts), *first.shape), attributes, influence)
+
+
+def check_entries(count: int) -> None:
+    if count > MOST_ENTRIES:
+        raise ValueError(
+            f"The result would have {count:,} entries (outcomes times subgroups times comparisons "
+            f"of arms), and the limit is {MOST_ENTRIES:,}, since it holds their joint covariance. "
+            "Fit fewer outcomes at a time."
+        )
+
+
+@contextmanager
+def _about(outcome: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"Outcome {outcome!r}: {error}") from error
+
+
+def covariate_list(experiment: Experiment) -> Finding:
+    return Finding(f"Covariates: {listing(column_names(experiment.X), 40) or 'none'}.")
+
+
+def _weights_note(design: Design) -> Finding:
+    sizes = ", ".join(f"{size:,.0f}" for size in design.effective_draws())
+    return Finding(
+        "Weights: the target is the weighted average effect; weights are not counts of rows. The "
+        f"effective sample size is {design.effective_draws().sum():,.0f} {design.drawn}s (by arm: "
+        f"{sizes})."
+    )
+
+
+def _no_variance(estimates: Estimates) -> Finding:
+    which = f" for {listing(estimates.labels[estimates.error == 0])}" if len(estimates) > 1 else ""
+    return Finding(
+        f"The standard error is zero{which}: the outcome does not vary within any arm, or the "
+        "design fits it exactly. The interval was widened to allow for variation that was not "
+        "seen; randomization_test gives an exact p-value.",
+        ValidityWarning,
+    )

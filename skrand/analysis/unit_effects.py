@@ -1,0 +1,152 @@
+"""Pseudo-outcomes, which stand in for the unseen unit effects, and the variance they bring."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from skrand.analysis.estimand import Columns, Options
+from skrand.data.experiment import Experiment
+from skrand.design.covariance import Covariance
+from skrand.design.influence import MOST_LEVERAGE, Influence, with_overfit
+from skrand.design.variance import LEVERAGE_POWER, Request, covariance, paired_quantiles
+from skrand.inference.options import check_choice, check_published
+from skrand.models.adjustment import Adjustment, Adjustments
+from skrand.models.outcomes import OutcomeModels
+from skrand.numerics import Array
+from skrand.numerics.rows import Block, Rows
+
+
+class PseudoOutcomes(NamedTuple):
+    """Each unit's predicted effects, plus its residual weighted to stand for all units."""
+
+    predicted: Array  # (comparisons, units), as is the next
+    factors: Array
+    residuals: Array
+    weights: Array  # of the units, in an average; they sum to 1
+
+    @classmethod
+    def of(cls, experiment: Experiment, predictions: Array) -> PseudoOutcomes:
+        design, n = experiment.design, len(predictions)
+        mass = np.ones(n) if design.mass is None else design.mass
+        signs = np.eye(design.n_arms)[1:] - np.eye(design.n_arms)[0]
+        factors = (signs * n / design.totals)[:, design.arm]
+        if (weights := design.row_weights()) is not None:
+            factors *= weights / mass
+        residuals = experiment.y - predictions[np.arange(n), design.arm]
+        return cls(predictions.T[1:] - predictions.T[0], factors, residuals, mass / n)
+
+    @property
+    def values(self) -> Array:
+        return self.predicted + self.factors * self.residuals
+
+
+class Linearized(NamedTuple):
+    """Estimates that move as ``pulls.T @ (fitted - effects)`` does, for one arm's unit effects."""
+
+    pulls: Array  # (units, estimates)
+    fitted: Array  # the same shape: each unit's pull times the effect that the estimates give it
+    leverage: Array  # of each unit's effect on its own fitted one
+
+
+class UnitEffects(NamedTuple):
+    """What the path finds for an estimand that is a function of the unit effects."""
+
+    columns: Columns
+    adjustments: Adjustments
+    options: Options
+    method: str
+    pseudo: PseudoOutcomes
+
+    def influence(self, estimates: Sequence[Linearized]) -> Rows[list[Influence]]:
+        """Return each unit's influence, given the estimates of each arm against the control."""
+        adjustment, pseudo = self.adjustments.parts[0], self.pseudo
+        overfit = adjustment.experiment.overfit if self.options.variance == "auto" else None
+        if self.method in LEVERAGE_POWER:
+            own = _fitted_influence(adjustment, pseudo, estimates, self.options.population)
+        else:
+            effects, parts = pseudo.values, []
+            if adjustment.reweighted and overfit is not None:
+                effects = effects + pseudo.factors * overfit.shift
+            for (pulls, fitted, leverage), effect in zip(estimates, effects):
+                room = 1 - leverage.clip(0, MOST_LEVERAGE) * (self.method == "welch")
+                parts.append((pulls * effect[:, None] - fitted) / room[:, None])
+            own = adjustment.experiment.rows(np.hstack(parts)).map(lambda b: Influence(b, b.X.T))
+        return own.map(lambda part: [with_overfit(part, overfit)])
+
+    def covariance(self, influence: Rows[list[Influence]]) -> Covariance:
+        design = self.adjustments.parts[0].experiment.design
+        return covariance(design, influence, Request(self.method), self.options.population)
+
+
+def unit_effects(columns: Columns, adjustments: Adjustments, options: Options) -> UnitEffects:
+    adjustment = adjustments.parts[0]
+    corrections = LEVERAGE_POWER if isinstance(adjustment.outcomes, OutcomeModels) else ()
+    choices = "auto", "neyman", "published", *corrections
+    check_choice("variance", options.variance, choices, " with this adjustment")
+    if options.variance == "published":
+        check_published(columns.experiment.design)
+    auto = "hc3" if corrections else "welch"
+    method = auto if options.variance == "auto" else options.variance
+    pseudo = PseudoOutcomes.of(adjustment.experiment, adjustment.predictions())
+    return UnitEffects(columns, adjustments, options, method, pseudo)
+
+
+def _fitted_influence(
+    adjustment: Adjustment, pseudo: PseudoOutcomes, estimates: Sequence[Linearized], population: str
+) -> Rows[Influence]:
+    """Count the fit of the outcome models too."""
+    outcomes, n_arms = adjustment.outcomes, len(estimates) + 1
+    assert isinstance(outcomes, OutcomeModels)
+    pulls = np.hstack([each.pulls for each in estimates]).T
+    # The comparison that each estimate belongs to, and the sign with which each arm enters it.
+    owner = np.arange(n_arms - 1).repeat([each.pulls.shape[1] for each in estimates])
+    signs = np.eye(n_arms)[1 + owner] - np.eye(n_arms)[0]
+    rest = None
+    if population == "super":
+        rest = pulls * pseudo.predicted[owner] - np.hstack([each.fitted for each in estimates]).T
+
+    def gaps(block: Block) -> tuple[Array, ...]:
+        pull, factors = pulls[:, block.index], pseudo.factors[:, block.index][owner]
+        fits = (outcomes.linearize(block, arm) for arm in range(n_arms))
+        return tuple(
+            pull * (signs[:, [arm]] - factors * (arm == block.arm)) @ (fit.columns * fit.slope).T
+            for arm, fit in enumerate(fits)
+        )
+
+    roots = [fit.root for fit in outcomes.equations]
+    slopes = [gap @ root for gap, root in zip(adjustment.rows.sum(gaps), roots)]
+    stand_in = float(pseudo.residuals.std())
+
+    def influence(block: Block) -> Influence:
+        index = block.index
+        hat = outcomes.linearize(block, block.arm).hat(roots[block.arm], block)
+        loadings = pulls[:, index] * pseudo.factors[:, index][owner]
+        loadings += slopes[block.arm] @ hat.basis * hat.score
+        direct = None if rest is None else rest[:, index]
+        return Influence(block, loadings, pseudo.residuals[index], direct, hat, stand_in)
+
+    return adjustment.rows.map(influence)
+
+
+def explained_bounds(experiment: Experiment, X: Array, arm: int, effects: Array) -> Array:
+    """Bound the share of an arm's unit effects' variance that the linear fit ``effects`` explains.
+
+    The bounds are Ding, Feller and Miratrix's (2019): the arms' residuals are paired in the
+    opposite order, then in the same order.
+    """
+    design = experiment.design
+    weights = design.row_weights()
+    weights = np.ones(len(X)) if weights is None else weights
+    residuals, shares = [], []
+    for index in design.members()[: arm + 1 : arm]:
+        root, y = np.sqrt(weights[index]), experiment.y[index]
+        coef = np.linalg.lstsq(X[index] * root[:, None], y * root, rcond=None)[0]
+        residuals.append(y - X[index] @ coef)
+        shares.append(weights[index])
+    difference, explained = np.array([1, -1]), np.cov(effects, aweights=design.mass, ddof=0)
+    pairings = (paired_quantiles(residuals, opposite, shares) for opposite in (True, False))
+    totals = explained + np.array([difference @ pairing @ difference for pairing in pairings])
+    return np.divide(explained, totals, out=np.array([0.0, 1.0]), where=totals > 0)

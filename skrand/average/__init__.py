@@ -1,1 +1,0 @@
-"""Estimators of average effects, and their scales."""

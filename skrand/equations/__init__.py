@@ -1,1 +1,0 @@
-"""Estimators defined by a user's own equations or loss."""

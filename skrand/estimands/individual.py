@@ -1,0 +1,118 @@
+"""A working model's best fit to the unit effects."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from skrand.analysis.coefficients import Coefficients, smooth_estimates
+from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
+from skrand.analysis.means import by_row
+from skrand.analysis.unit_effects import Linearized, UnitEffects, explained_bounds
+from skrand.data.columns import listing
+from skrand.data.covariates import Encoder, as_table
+from skrand.data.experiment import Experiment
+from skrand.design.covariance import Covariance
+from skrand.estimands.effect_families import Discrete, EffectFamily
+from skrand.estimands.modifiers import Modifiers
+from skrand.exceptions import Finding
+from skrand.models.adjustment import Predictor
+from skrand.models.diagnostics import saturation_findings
+from skrand.numerics import Array
+from skrand.numerics.newton import NoSolutionError
+
+_ESTIMATED = "Estimated: the working model's best fit to the unit effects, right or wrong."
+
+
+class WorkingModel(NamedTuple):
+    """A fitted working model, in the solver's own parameters."""
+
+    family: EffectFamily
+    modifiers: Modifiers
+    theta: Array  # (comparisons, parameters)
+    covariance: Covariance
+    predictor: Predictor | None
+
+
+@dataclass(frozen=True)
+class Individual:
+    family: EffectFamily
+    start: Array | None
+    adjustment: str  # in words
+
+    roles: ClassVar[tuple[str, ...]] = ()
+    outcomes: ClassVar[Outcomes] = "one"
+
+    def columns(self, experiment: Experiment) -> Columns:
+        encoder, X = Encoder.fit(as_table(experiment.held("IndividualEffects").X), drop_first=True)
+        if isinstance(self.family, Discrete) and not np.isin(experiment.y, (0, 1)).all():
+            raise ValueError(
+                f"family={self.family.name!r} needs a binary outcome, but y has values other than "
+                '0 and 1. Recode y, or use family="normal".'
+            )
+        findings = *map(Finding, encoder.notes), *experiment.screen(X, encoder.names)
+        return Columns(replace(experiment, screened=True), findings=findings)
+
+    def effects(self, found: UnitEffects) -> Analysis:
+        experiment, family, pseudo = found.columns.experiment, self.family, found.pseudo
+        modifiers, X = Modifiers.fit(experiment, family.linear)
+        theta = np.array([self._solve(X, effects, pseudo.weights) for effects in pseudo.values])
+        each = zip(theta, pseudo.values)
+        influence = found.influence([self._linearized(X, *fit, pseudo.weights) for fit in each])
+        spread, adjustment = found.covariance(influence), found.adjustments.parts[0]
+
+        control, *treated = experiment.labels().tolist()
+        mapping = block_diag(*[modifiers.to_columns(theta.shape[1])] * len(theta))
+        prefixes = [f"{arm} vs {control}: " for arm in treated] if len(theta) > 1 else [""]
+        names = [prefix + name for prefix in prefixes for name in modifiers.names(theta.shape[1])]
+        coef = mapping @ theta.ravel()
+        attributes = Coefficients(coef, spread.transform(mapping), names).attributes()
+        attributes["_fit"] = WorkingModel(family, modifiers, theta, spread, adjustment.predictor)
+        sentences = [_ESTIMATED, f"Adjustment: {self.adjustment}."]
+        if type(family) is EffectFamily:
+            bounds = [explained_bounds(experiment, X, k, X @ own) for k, own in enumerate(theta, 1)]
+            attributes["r2_bounds_"] = np.array(bounds) if len(bounds) > 1 else bounds[0]
+            sentences += [
+                f"{prefix}The covariates explain {low:.1%} to {high:.1%} of the effects' variance."
+                for prefix, (low, high) in zip(prefixes, bounds)
+            ]
+        title = f"Individual effects of arm {listing(treated)} against {control!r}"
+        title += f": {family.name} working model"
+        saturated = saturation_findings(spread.n_saturated, experiment)
+        findings = dict.fromkeys([*found.columns.findings, *adjustment.findings, *saturated])
+        setting = found.options.setting(experiment.design, title, sentences, found.method, findings)
+        estimates = smooth_estimates(coef, spread, mapping, names, setting)
+        return Analysis(estimates, coef.shape, attributes, partial(by_row, experiment, influence, mapping))
+
+    def truth(self, potential: Potential) -> Array:
+        modifiers, X = Modifiers.fit(potential.experiment, self.family.linear)
+        weights = potential.columns.get("sample_weight", np.ones(potential.y.shape))
+        if np.ptp(weights, axis=0).any():
+            raise ValueError("Unit effects need one sample_weight for all arms. Pass one column.")
+        effects = potential.y[1:] - potential.y[0]
+        theta = np.array([self._solve(X, own, weights[0] / weights[0].sum()) for own in effects])
+        return (theta @ modifiers.to_columns(theta.shape[1]).T).ravel()
+
+    def _linearized(self, X: Array, theta: Array, effects: Array, weights: Array) -> Linearized:
+        family = self.family
+        bread = family.system(X, effects, weights).bread(theta)
+        pulls = family.directions(theta, X) @ bread.T * weights[:, None]
+        fitted = family.scores(theta, X, 0 * effects) @ bread.T * weights[:, None]
+        return Linearized(pulls, fitted, (pulls * family.mean_gradient(theta, X)).sum(axis=1))
+
+    def _solve(self, X: Array, effects: Array, weights: Array) -> Array:
+        family = self.family
+        start = np.zeros(X.shape[1] + (not family.linear)) if self.start is None else self.start
+        try:
+            theta = family.system(X, effects, weights).solve(start)
+            if isinstance(family, Discrete) and np.abs(X @ theta).max() > 200:
+                raise NoSolutionError("the coefficients run to infinity")
+        except NoSolutionError as error:
+            way_out = 'Use fewer covariates, or family="normal"' if family.linear else "Try theta0="
+            raise ValueError(
+                f"The equations have no root ({error}): for some units, the pseudo-outcomes imply "
+                f"a mean effect outside the {family.name} family's range. {way_out}."
+            ) from error
+        return theta

@@ -1,0 +1,1 @@
+"""The public classes: arguments, docstrings, and little else."""

@@ -1,0 +1,204 @@
+"""What the estimators that compare arms can report, predict and be scored by."""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from skrand.analysis.arms import ArmFit
+from skrand.analysis.precision import variance_removed
+from skrand.data.columns import listing
+from skrand.data.experiment import Experiment
+from skrand.estimators.base import EffectEstimator, recipe_of
+from skrand.estimators.docstrings import documented
+from skrand.inference.effects import estimates_of
+from skrand.inference.intervals import Estimate, WaldTest
+from skrand.inference.limits import compare_arms
+from skrand.inference.scales import FunctionScale
+from skrand.inference.table import Row, Table, from_rows
+from skrand.numerics import Array, Matrix
+
+
+class ArmsEstimator(EffectEstimator):
+    """An estimator that compares a value of each arm with the control's."""
+
+    outcome_names_: Array
+    _fit: ArmFit | list[ArmFit]
+
+    @property
+    def _fits(self) -> list[ArmFit]:
+        """One for each outcome."""
+        return self._fit if isinstance(self._fit, list) else [self._fit]
+
+    def summary(self) -> Table:
+        """Report the arms, the effects, and in words what was estimated.
+
+        Returns
+        -------
+        table : Table
+            One row for each outcome and arm. An effect stands in the row of the arm that it
+            compares with the control.
+        """
+        check_is_fitted(self)
+        found = estimates_of(self.result_)
+        effects, rows = iter(found.rows()), list[Row]()
+        for name, fit in zip(self.outcome_names_, self._fits):
+            for k, (size, mean) in enumerate(zip(fit.means.observed.sizes, fit.means.values)):
+                row: Row = {"outcome": name} if len(self._fits) > 1 else {}
+                row |= {"arm": str(self.arms_[k]), "units": int(size)}
+                row |= {column: values[k].item() for column, values in fit.by_arm.items()}
+                row["mean"] = float(mean)
+                if k:
+                    row |= next(effects)
+                if k and fit.predictors:
+                    row["variance_removed"] = float(fit.removed[k - 1])
+                rows.append(row)
+        return from_rows(rows, found.setting.title, found.notes())
+
+    def contrast(self, weights: Mapping[Hashable, float] | ArrayLike) -> Estimate:
+        """Compare any arms, on the estimator's scale.
+
+        Parameters
+        ----------
+        weights : dict, or array-like of shape (n_arms,)
+            A weight for each arm, by label or in the order of ``arms_``; they sum to zero.
+            ``{"b": 1, "a": -1}`` compares b with a. On a ratio scale they average the logs of
+            the means, so ``{"a": 0.5, "b": 0.5, "c": -1}`` compares the geometric mean of a and b
+            with c. To compare two arms pooled, give them one label.
+
+        Returns
+        -------
+        estimate : named tuple
+            ``effect``, ``std_error``, ``conf_int``, ``p_value``, ``df`` and ``statistic``; each
+            has a first axis if there are several outcomes.
+        """
+        check_is_fitted(self)
+        arms = self.arms_.tolist()
+        if isinstance(self._fits[0].scale, FunctionScale):
+            raise ValueError("contrast needs a named scale. Refit with another control= instead.")
+        if isinstance(weights, Mapping):
+            if unknown := [label for label in weights if label not in arms]:
+                raise ValueError(
+                    f"No arm is labelled {listing(unknown)}; they are {listing(arms)}."
+                )
+            weights = [weights.get(label, 0.0) for label in arms]
+        vector = np.asarray(weights, dtype=float)
+        if vector.shape != (len(arms),) or not abs(vector.sum()) < 1e-9 * np.abs(vector).sum():
+            raise ValueError(
+                f"A contrast needs a weight for each of the arms {listing(arms)}, and they must "
+                "sum to zero without all being zero."
+            )
+        setting, row = estimates_of(self.result_).setting, vector[None, 1:]
+        results = [compare_arms(fit.means, fit.scale, setting, row) for fit in self._fits]
+        names = "effect", "std_error", "conf_int", "p_value", "df", "studentised"
+        parts = [np.concatenate([getattr(x, name) for x in results]) for name in names]
+        if len(results) == 1:
+            parts = [part[0] if part.ndim == 2 else part.item() for part in parts]
+        return Estimate(*parts)
+
+    def joint_test(self) -> WaldTest:
+        """Test that no arm differs from the control, in any outcome.
+
+        Returns
+        -------
+        test : named tuple
+            ``statistic``, ``p_value``, ``df`` and ``df_denominator``.
+        """
+        check_is_fitted(self)
+        return self.result_.joint_test()
+
+    @documented
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        z: Any = None,
+        *,
+        strata: Any = None,
+        clusters: Any = None,
+        sample_weight: Any = None,
+        **others: Any,
+    ) -> float:
+        """Return the share of variance that the fitted models remove on these rows.
+
+        It never looks at the effect, so it is safe to choose a model by it.
+
+        Parameters
+        ----------
+        {units}
+        {weights}
+        **others : dict
+            As in ``fit``.
+
+        Returns
+        -------
+        score : float
+            1 - V(adjusted) / V(unadjusted) for the differences in means, averaged over the
+            outcomes. Higher is better.
+        """
+        given = {"y": y, "z": z, "strata": strata, "clusters": clusters}
+        held_out = self._held_out(X, given | {"sample_weight": sample_weight, **others})
+        fits, count = self._fits, len(held_out.outcome_names)
+        if count != len(fits):
+            raise ValueError(f"y has {count} outcomes, but fit had {len(fits)}.")
+        if held_out.X is not None or fits[0].predictors:
+            self._check_columns(held_out.X)
+        each = [held_out] if count == 1 else map(held_out.outcome, range(count))
+        return float(np.mean([self._score(fit, own.observed()) for fit, own in zip(fits, each)]))
+
+    def _score(self, fit: ArmFit, rows: Experiment) -> float:
+        if not fit.predictors:
+            return 0.0
+        columns = np.atleast_2d(self._recipe().estimand.columns(rows).experiment.y)
+        y = (fit.mix[:, rows.design.arm] * columns).sum(axis=0)
+        predictions = [mix * each.predict(rows.X) for mix, each in zip(fit.mix, fit.predictors)]
+        return variance_removed(rows.derived(y), np.sum(predictions, axis=0), self.population)
+
+
+class PredictionsMixin:
+    """For an estimator whose models predict the one column that it averages."""
+
+    _fits: list[ArmFit]
+    _check_columns: Callable[[Any], Matrix]
+
+    def predict_outcomes(self, X: Any) -> Array:
+        """Predict each unit's outcome in each arm.
+
+        Parameters
+        ----------
+        X : array-like, data frame or sparse matrix of shape (n_units, n_features)
+            Covariates, with the columns of ``fit``.
+
+        Returns
+        -------
+        outcomes : ndarray of shape (n_units, n_arms) or (n_units, n_outcomes, n_arms)
+            In the order of ``arms_``. Cross-fitted models are averaged over the folds.
+        """
+        X = self._check_columns(X)
+        outcomes = [
+            fit.predictors[0].predict(X)
+            if fit.predictors
+            else np.tile(fit.means.values, (X.shape[0], 1))
+            for fit in self._fits
+        ]
+        return outcomes[0] if len(outcomes) == 1 else np.stack(outcomes, axis=1)
+
+    def predict(self, X: Any) -> Array:
+        """Predict each unit's difference from its outcome under control, whatever the scale.
+
+        Parameters
+        ----------
+        X : array-like, data frame or sparse matrix of shape (n_units, n_features)
+            Covariates, with the columns of ``fit``.
+
+        Returns
+        -------
+        differences : ndarray of shape (n_units, ...)
+            For each unit, the shape of ``effect_``.
+        """
+        outcomes = self.predict_outcomes(X)
+        differences = outcomes[..., 1:] - outcomes[..., :1]
+        return differences[..., 0] if differences.shape[-1] == 1 else differences
+

@@ -1,1 +1,0 @@
-"""Working models for individual treatment effects."""

@@ -1,0 +1,228 @@
+"""How to fit the outcome models that an estimate rests on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skrand.data.experiment import Experiment
+from skrand.data.streamed import StreamedExperiment
+from skrand.design.covariance import Covariance
+from skrand.design.design import Seed, generator
+from skrand.design.influence import MOST_LEVERAGE, Overfit
+from skrand.design.jackknife import jackknife
+from skrand.exceptions import Finding, ValidityWarning
+from skrand.inference.options import check_choice
+from skrand.models.adapters import Model, describe_model, is_linear
+from skrand.models.crossfit import CrossFit, cross_fit, number_of_folds
+from skrand.models.diagnostics import extrapolation_findings, separation_findings, tamed
+from skrand.models.families import Family
+from skrand.models.features import Features, Prepared, prepare
+from skrand.models.likelihood import fit_glm
+from skrand.models.outcomes import OutcomeModels, Predictions, fit_outcome_models
+from skrand.models.regressors import GLM
+from skrand.models.sampled import SampledFolds
+from skrand.models.support import repaired
+from skrand.models.survey import Survey
+from skrand.numerics import Array, Matrix
+from skrand.numerics.rows import Block, Rows
+from skrand.numerics.sums import Span
+from skrand.numerics.tables import Columns
+
+from typing import ClassVar, Protocol
+from skrand.models.adjustment import Adjustment, Adjustments, Predictor
+from skrand.models.support import isolated_values
+
+OVERFIT = Finding(
+    "cross_fit=False lets a flexible learner predict the rows that it was fitted on, so the "
+    'interval can be far too short. Use cross_fit="auto".',
+    ValidityWarning,
+)
+
+
+class Plan(Protocol):
+    """A way to fit a model of each of an experiment's outcomes."""
+
+    predicts: ClassVar[bool]  # whether the models use the covariates
+
+    def fit(self, experiment: Experiment) -> Adjustments: ...
+
+    def fit_together(self, experiment: Experiment) -> Adjustments | None:
+        """Fit several outcomes in the same passes, if each then gets what it would get alone."""
+
+
+class ArmMeansOnly:
+    """Fit a mean to each arm."""
+
+    predicts: ClassVar[bool] = False
+
+    def fit(self, experiment: Experiment) -> Adjustments:
+        survey = Survey(experiment.rows(), np.empty(0), len(experiment.arms))
+        means = [fit_glm(survey.rows, Family(), survey.origin, sums) for sums in survey.products]
+        outcomes = OutcomeModels([], experiment.arms, False, list(means))
+        return Adjustments.of(Adjustment(experiment, outcomes, survey.rows, survey=survey))
+
+    fit_together = fit
+
+
+class NoModel:
+    """Predict zero, for an estimand that does without outcome models."""
+
+    predicts: ClassVar[bool] = False
+
+    def fit(self, experiment: Experiment) -> Adjustments:
+        nothing = Predictions(np.zeros((experiment.design.n_units, len(experiment.arms))))
+        return Adjustments.of(Adjustment(experiment, nothing, experiment.rows()))
+
+    fit_together = fit
+
+
+@dataclass(frozen=True)
+class ModelPlan:
+    """Fit a model; None is a linear one. The next five fields are the user's arguments."""
+
+    model: Model = None
+    interaction: bool = True
+    cross_fit: str | bool | int = "auto"
+    variance: str = "auto"  # a named one keeps the textbook's columns, codes and all
+    random_state: Seed = None
+    n_jobs: int | None = None
+    second_model: Model = None  # for later columns, such as a dose, that ``model`` cannot fit
+    optional: bool = False  # whether X may be None, for no adjustment, if no model is named
+
+    predicts: ClassVar[bool] = True
+
+    @property
+    def asks_for_folds(self) -> bool:
+        return self.cross_fit not in ("auto", False)
+
+    def fit(self, experiment: Experiment) -> Adjustments:
+        if experiment.X is None and self.model is None and self.optional:
+            return ArmMeansOnly().fit(experiment)
+        return self.adjust(self._prepare(experiment), experiment)
+
+    def fit_together(self, experiment: Experiment) -> Adjustments | None:
+        if not experiment.in_memory:  # only shared passes give a stream's outcomes a covariance
+            return self.fit(experiment)
+        if not is_linear(self.model) or self.asks_for_folds:
+            return None
+        prepared = self._prepare(experiment)
+        assert prepared.survey is not None
+        # Whether an isolated value is taken for a code depends on the outcome.
+        alone = self.variance == "auto" and isolated_values(prepared.survey) is not None
+        return None if alone else self.adjust(prepared, experiment)
+
+    def _prepare(self, experiment: Experiment) -> Prepared:
+        check_choice("interaction", self.interaction, (True, False))
+        model = GLM() if self.model is None else self.model
+        return prepare(model, experiment, self.random_state, self.interaction, self.asks_for_folds)
+
+    def adjust(self, prepared: Prepared, experiment: Experiment) -> Adjustments:
+        """Fit on all rows, or predict each fold from the others. All columns share the folds."""
+        prepared = repaired(prepared, experiment, self.interaction, self.variance == "auto")
+        n_folds = number_of_folds(self.cross_fit, prepared.features, experiment.design)
+        if n_folds and isinstance(experiment, StreamedExperiment):
+            parts, rows = _on_a_sample(prepared, experiment, self, n_folds)
+        else:
+            design = experiment.design
+            folds = design.folds(n_folds, generator(self.random_state)) if n_folds else None
+            parts, rows = _each_column(prepared, experiment, self, folds)
+        assert parts[0].predictor is not None
+        return Adjustments(parts, rows, parts[0].predictor.describe(self.model))
+
+
+def _each_column(
+    prepared: Prepared, experiment: Experiment, plan: ModelPlan, folds: Array | None
+) -> tuple[list[Adjustment], Rows[Block]]:
+    features, survey = prepared.features, prepared.survey
+
+    def fit(prepared: Prepared, experiment: Experiment) -> Adjustment:
+        if folds is None:
+            return _fitted(prepared, experiment, plan.interaction)
+        return _cross_fitted(prepared, experiment, plan.interaction, folds, plan.n_jobs)
+
+    count = len(experiment.outcome_names)
+    if count == 1 or (folds is None and is_linear(features.model)):
+        part = fit(prepared, experiment)
+        return [part], part.rows
+    parts = []
+    for j in range(count):
+        own = replace(prepared, survey=survey and survey.of_outcome(j))
+        if j and plan.second_model is not None:
+            own = replace(own, features=replace(features, model=plan.second_model))
+        parts.append(fit(own, experiment.outcome(j)))
+    if survey is not None and folds is None:
+        return parts, survey.rows
+    return parts, replace(experiment, design=parts[0].experiment.design).rows()
+
+
+def _fitted(prepared: Prepared, experiment: Experiment, interaction: bool) -> Adjustment:
+    features, X, survey = prepared.features, prepared.X, prepared.survey
+    if survey is None:
+        experiment.held("Any model but GLM or NonlinearLeastSquares, without cross-fitting,")
+        fitted = fit_outcome_models(features, X, experiment, interaction)
+        outcomes = Predictions(fitted.predict(X))
+        findings = (*prepared.findings, OVERFIT)
+        return Adjustment(
+            experiment, outcomes, experiment.rows(), Predictor(features, fitted), X, findings
+        )
+    rows = survey.rows
+    fitted = fit_outcome_models(
+        features, X, experiment, interaction, rows=rows, sums=survey.products
+    )
+    findings = (*prepared.findings, *separation_findings(fitted))
+    linear = survey if interaction and is_linear(features.model) else None
+    return Adjustment(experiment, fitted, rows, Predictor(features, fitted), X, findings, linear)
+
+
+def _cross_fitted(
+    prepared: Prepared, experiment: Experiment, interaction: bool, folds: Array, n_jobs: int | None
+) -> Adjustment:
+    features, X, y = prepared.features, prepared.X, experiment.y
+    fitted, predictions = cross_fit(features, X, experiment, folds, interaction, n_jobs)
+    wild = tuple(extrapolation_findings(Span.of(predictions.T), Span.of(y), experiment.arms))
+    # A wild prediction for another arm's unit would move the estimate, but not its variance.
+    for fold in np.unique(folds) if wild else ():
+        predictions[folds == fold] = tamed(predictions[folds == fold], Span.of(y[folds != fold]))
+    split = replace(experiment, design=experiment.design.within(folds))
+    findings = (*prepared.findings, *wild)
+    predictor = Predictor(features, fitted)
+    return Adjustment(split, Predictions(predictions), split.rows(), predictor, X, findings)
+
+
+def _on_a_sample(
+    prepared: Prepared, experiment: StreamedExperiment, plan: ModelPlan, n_folds: int
+) -> tuple[list[Adjustment], Rows[Block]]:
+    features = prepared.features
+    seed = int(generator(plan.random_state).integers(2**62))
+    second = replace(
+        features, model=features.model if plan.second_model is None else plan.second_model
+    )
+    each = [features, *[second] * (len(experiment.outcome_names) - 1)]
+    folds = SampledFolds.fit(
+        each,
+        *experiment.sampled(prepared.X),
+        experiment.arms,
+        plan.interaction,
+        n_folds,
+        seed,
+        plan.n_jobs,
+    )
+    rows, parts = experiment.rows(prepared.X).map(folds.predicted), []
+    findings = (
+        *prepared.findings,
+        Finding(f"The models were fitted to a sample of {folds.n_rows:,} rows."),
+    )
+    for j, (own, fitted) in enumerate(zip(each, folds.fitted)):
+        single: Experiment = experiment
+        view = rows
+        if len(each) > 1:
+            single = experiment.outcome(j)
+            view = rows.map(partial(Block.of_outcome, j=j))
+        outcomes = Predictions(None, j * len(experiment.arms))
+        parts.append(Adjustment(single, outcomes, view, Predictor(own, fitted), None, findings))
+    return parts, rows
