@@ -1,19 +1,28 @@
-"""Programs written against the released commit, ef87705, keep working and keep their numbers."""
+"""Programs written against the released commits keep working and keep their numbers."""
 
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.released import calls, plain, signatures
+from tests.released import calls, exact, is_public, later_calls, plain, signatures
 
-RELEASED = json.loads((Path(__file__).parent / "reference" / "released.json").read_text())
+REFERENCE = Path(__file__).parent / "reference"
+RELEASED = {
+    "ef87705": json.loads((REFERENCE / "released.json").read_text()),
+    "ed1e76f": json.loads((REFERENCE / "released_ed1e76f.json").read_text()),
+}
+LATER_CALLS = later_calls()
 
 
-def test_names_and_arguments():
+@pytest.mark.parametrize("commit", RELEASED)
+def test_names_and_arguments(commit):
     current = signatures()
-    for name, before in RELEASED["signatures"].items():
+    for name, before in RELEASED[commit]["signatures"].items():
+        if not is_public(name):
+            continue
         now = current[name]
         positional = [entry for entry in before if entry[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[: len(positional)] == positional, name
@@ -22,11 +31,26 @@ def test_names_and_arguments():
             assert "empty" not in default or kind.startswith("VAR"), name
 
 
-@pytest.mark.parametrize("name", RELEASED["results"])
-def test_attributes_and_numbers(name):
+@pytest.mark.parametrize("name", RELEASED["ef87705"]["results"])
+def test_attributes_and_numbers_of_ef87705(name):
     now = calls()[name]()
-    for key, before in RELEASED["results"][name].items():
+    for key, before in RELEASED["ef87705"]["results"][name].items():
         assert key in now
         # The default candidates now hold a shrunk model, which wins on these data.
         if before is not None and name != "selected by default":
             assert_allclose(plain(now[key]), before, 1e-6, 1e-9, err_msg=key)
+
+
+@pytest.mark.parametrize("name", LATER_CALLS)
+def test_attributes_and_numbers_of_ed1e76f(name):
+    now = LATER_CALLS[name]()
+    for key, before in RELEASED["ed1e76f"]["results"][name].items():
+        if before is None:
+            continue
+        if isinstance(now[key], Exception):
+            raise now[key]
+        if np.asarray(before).dtype.kind == "f":
+            assert np.shape(now[key]) == np.shape(before), key
+            assert_allclose(exact(now[key]), before, 1e-6, 1e-9, err_msg=key)
+        else:
+            assert exact(now[key]) == before, key
