@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from scipy.optimize import least_squares
 from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -71,6 +72,15 @@ def fixest(X: Any, y: Any, z: Any) -> Callable[[], tuple[float, float]]:
         return fit.coef()["z"], fit.se()["z"]
 
     return work
+
+
+def statsmodels_formula(frame: pd.DataFrame, covariates: str) -> tuple[float, float]:
+    """Return the average effect and its HC3 error, from z interacted with a formula's terms."""
+    fit = smf.ols(f"y ~ z * ({covariates})", frame).fit(cov_type="HC3")
+    # Text cannot be centred, so the effect is z's coefficient plus its interactions at the means.
+    means = dict(zip(fit.model.exog_names, fit.model.exog.mean(axis=0))) | {"": 1.0}
+    weights = np.array([means[name[2:]] if name[0] == "z" else 0 for name in fit.model.exog_names])
+    return weights @ fit.params.to_numpy(), np.sqrt(weights @ fit.cov_HC3 @ weights)
 
 
 def interacted(X: Any, z: Any) -> Any:

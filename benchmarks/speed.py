@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
 from benchmarks import peers
@@ -61,6 +62,20 @@ def fitting(estimator: Any, *data: Any, error: bool = False, **design: Any) -> W
     return work
 
 
+def tested(estimator: Any, X: Any, y: Any, z: Any, n_draws: int) -> float:
+    options = {"n_draws": n_draws, "random_state": 0, "progress": False}
+    return randomization_test(estimator, X, y, z, **options).statistic
+
+
+def looped(estimator: Any, X: Any, y: Any, z: Any, n_draws: int) -> float:
+    """Return the observed statistic, after fitting the re-drawn assignments one by one."""
+    rng = np.random.default_rng(0)
+    for _ in range(n_draws):
+        estimator.fit(X, y, rng.permutation(z))
+    fit = estimator.fit(X, y, z)
+    return fit.effect_ / fit.std_error_
+
+
 def races() -> Iterator[tuple[str, str, Work, Work, float]]:
     """Yield the work, the peer, both callables, and how closely their results must agree."""
     linear, logistic = ModelAssisted(), ModelAssisted(GLM("binomial"))
@@ -109,6 +124,16 @@ def races() -> Iterator[tuple[str, str, Work, Work, float]]:
     yield name, "delicatessen", ours, partial(peers.delicatessen, *data), 1e-5
     crossed = fitting(ModelAssisted(cross_fit=5, random_state=0), *data)
     yield f"{name}, 5 folds", "DoubleML", crossed, lambda: peers.doubleml(*data)[0], 0.2
+    X, y, z = data
+    site = np.random.default_rng(1).choice(["north", "south", "west"], len(y))
+    frame = pd.DataFrame({"x0": X[:, 0], "x1": X[:, 1], "site": site, "y": y, "z": z})
+    yield (
+        "linear, N = 1,000, a pandas frame with a text column",
+        "statsmodels' formula, interacted, HC3",
+        fitting(linear, frame, "y", "z", error=True),
+        partial(peers.statsmodels_formula, frame, "x0 + x1 + site"),
+        1e-9,
+    )
     data = experiment(1000, 2, "logistic")
     yield (
         "logistic, N = 1,000, p = 2",
@@ -127,18 +152,20 @@ def races() -> Iterator[tuple[str, str, Work, Work, float]]:
         1e-4,
     )
     data = experiment(1000, 2)
-
-    def test() -> float:
-        return randomization_test(
-            linear, *data, n_draws=10_000, random_state=0, progress=False
-        ).statistic
-
     yield (
         "`randomization_test`, linear, N = 1,000, 10,000 draws",
         "a statsmodels HC3 loop",
-        test,
+        partial(tested, linear, *data, 10_000),
         partial(peers.statsmodels_loop, *data, 10_000),
         1e-9,
+    )
+    data = experiment(1000, 2, "logistic")
+    yield (
+        "`randomization_test`, logistic, N = 1,000, 1,000 draws",
+        "a loop of skrand's fits",
+        partial(tested, logistic, *data, 1000),
+        partial(looped, logistic, *data, 1000),
+        1e-7,
     )
 
 
