@@ -14,20 +14,6 @@ ANY_CONTROL = object()  # for callers to whom the order of the arms means nothin
 _SWAPPED = "Were y and z swapped? The order is fit(X, y, z): outcome, then treatment."
 
 
-def code_arms(z: Column, control: Any, known: list[Any] | None = None) -> tuple[list[Any], Array]:
-    """Return the arms' labels and each unit's code. ``known`` holds a fitted estimator's arms."""
-    labels, codes = distinct_arms(z)
-    arms = order_arms(labels, control) if known is None else known
-    if labels == arms:
-        return arms, codes
-    if set(labels) != set(arms):
-        raise ValueError(
-            f"z has the arms {listing(labels)}, but the estimator was fitted on {listing(arms)}. "
-            "To keep every arm in every fold, split with skrand.ArmKFold."
-        )
-    return arms, np.array([arms.index(label) for label in labels], dtype=np.int8)[codes]
-
-
 def distinct_arms(z: Column) -> tuple[list[Any], Array]:
     if z.kind == "number" and z.values.dtype != object and len(z.values):
         # Two numeric arms are the common case, and need no sort.
@@ -47,10 +33,7 @@ def order_arms(labels: list[Any], control: Any) -> list[Any]:
             f"z has only one arm ({listing(labels)}). An effect compares at least two arms; "
             "check that the rows of the other arm were not filtered out."
         )
-    if len(labels) > MAX_ARMS:
-        raise ValueError(
-            f"z has {len(labels):,} distinct values, and the limit is {MAX_ARMS} arms. {_SWAPPED}"
-        )
+    check_arm_count(len(labels))
     if not numeric:
         check_spelling(labels, "z")
     ordered = sorted(labels, key=None if numeric else str)
@@ -72,6 +55,13 @@ def order_arms(labels: list[Any], control: Any) -> list[Any]:
                 "Name it with control=."
             )
     return matches + [label for label in ordered if label != matches[0]]
+
+
+def check_arm_count(count: int) -> None:
+    if count > MAX_ARMS:
+        raise ValueError(
+            f"z has {count:,} distinct values, and the limit is {MAX_ARMS} arms. {_SWAPPED}"
+        )
 
 
 def label_array(arms: list[Any]) -> Array:

@@ -26,11 +26,16 @@ def checkable(X: Matrix, y: Array) -> tuple[Array, list[str]]:
         return X[:, likely].toarray(), [f"x{j}" for j in likely]
     if len(X.shape) == 1:
         X = X.to_frame() if hasattr(X, "to_frame") else X[:, None]
-    found: dict[str, Array] = {}
+    columns = []
     for data, name in each_column(X) if len(X.shape) == 2 else []:
         with suppress(TypeError, ValueError):  # lists and the like are the Pipeline's business
-            found |= _as_numbers(read_column(data, name).as_dates())
-    return np.array(list(found.values())).reshape(len(found), X.shape[0]).T, list(found)
+            columns.append(read_column(data, name).as_dates())
+    return as_numbers(columns, X.shape[0])
+
+
+def as_numbers(columns: Sequence[Column], n_rows: int) -> tuple[Array, list[str]]:
+    found = {name: x for column in columns for name, x in _as_numbers(column).items()}
+    return np.array(list(found.values())).reshape(len(found), n_rows).T, list(found)
 
 
 def _as_numbers(column: Column) -> dict[str, Array]:
@@ -103,6 +108,8 @@ def cluster_size_findings(design: Design, arms: Sequence[object]) -> Iterator[Fi
 
 
 def unequal_sizes(design: Design, sizes: Array, arms: Sequence[object]) -> Iterator[Finding]:
+    if len(arms) < 2:
+        return
     # Logs keep one huge cluster from hiding a difference among the rest.
     if not beyond_chance(imbalance(design, within_strata(design, np.log(sizes)[None])), 1)[0]:
         return

@@ -6,13 +6,15 @@ import numbers
 import re
 import sys
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from decimal import Decimal
-from typing import Any, Literal, NamedTuple
+from functools import cache
+from typing import Any, Literal, NamedTuple, cast
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from skrand.data.arrow import plain_column
 from skrand.data.text import library_codes
 from skrand.numerics import Array
 from skrand.numerics.codes import first_appearances
@@ -20,6 +22,8 @@ from skrand.numerics.codes import first_appearances
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _DAY = datetime.timedelta(days=1)
 _EXACT = 2**53  # past this, floats skip whole numbers
+_FEW_ROWS = 2_000  # up to which Python codes labels faster than a call to pandas
+_NUMPY_TYPES = {"Float64", "Float32", "Int64", "Int32", "Int16", "Int8", "Boolean"}
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
 
 
@@ -44,14 +48,29 @@ class Column(NamedTuple):
         first, codes = first_appearances(self.values)
         return self.values[first].tolist(), codes
 
+    def take(self, index: Array) -> "Column":
+        """Return some rows of a covariate, as if they alone had been read."""
+        values = self.values[index]
+        if not self.labels:
+            missing = None if self.missing is None else _any(self.missing[index])
+            return Column(self.name, self.kind, values, missing)
+        first, codes = first_appearances(values)
+        distinct = [self.labels[code] if code >= 0 else None for code in values[first].tolist()]
+        return _from_codes(distinct, codes, self.name, False, self.kind == "category").as_dates()
+
     def row_of(self, label: Any) -> int:
         return int(np.argmax(self.values == self.labels.index(label)))
 
     def as_dates(self, suffix: str = "") -> "Column":
-        """Read text as dates if every label, with the suffix, is in ISO 8601's form."""
+        """Read text as dates if every label, with the suffix, is in ISO 8601's form.
+
+        With a suffix, the labels are too many to be levels, and times of day count as well.
+        """
         days = []
         for label in self.labels if self.kind == "text" else ():
-            if (day := iso_days(f"{label}".strip() + suffix)) is None:
+            timed = suffix and isinstance(label, datetime.time)
+            text = f"1970-01-01T{label}" if timed else f"{label}".strip() + suffix
+            if (day := iso_days(text)) is None:
                 return self
             days.append(day)
         return (
@@ -66,20 +85,38 @@ def listing(labels: Iterable[Any], most: int = 6) -> str:
     return ", ".join(shown[:most]) + rest
 
 
-def is_dask(data: Any) -> bool:
-    return hasattr(data, "__dask_graph__") and data.__dask_graph__() is not None
+@cache
+def _library(kind: type) -> str:
+    package = kind.__module__.partition(".")[0].lstrip("_")
+    lazy = {"polars": "collect", "duckdb": "project", "ibis": "select"}
+    if package in lazy:
+        return package if hasattr(kind, lazy[package]) else ""
+    if hasattr(kind, "__dask_graph__"):
+        return "dask"
+    if package == "pyarrow" and hasattr(kind, "scanner"):
+        return "dataset"
+    # Frames in memory offer the stream interface too.
+    held = package in ("pyarrow", "narwhals") and hasattr(kind, "__len__")
+    return "stream" if hasattr(kind, "__arrow_c_stream__") > (held or hasattr(kind, "iloc")) else ""
 
 
-def is_lazy(data: Any) -> bool:
-    """Tell whether data are a Dask collection, or a table that is read in batches."""
-    if type(data) is np.ndarray or data is None:
-        return False
-    package = type(data).__module__.partition(".")[0].lstrip("_")
-    if package in ("polars", "duckdb", "pyarrow"):
-        return type(data).__name__ in ("LazyFrame", "DuckDBPyRelation") or hasattr(
-            type(data), "scanner"
-        )
-    return is_dask(data)
+def library_of(data: Any) -> str:
+    """Name the kind of a lazy source; nothing, for data in memory."""
+    library = _library(cast(Hashable, type(data)))
+    return "" if library == "dask" and data.__dask_graph__() is None else library
+
+
+def is_dask(data: object) -> bool:
+    return library_of(data) == "dask"
+
+
+def is_lazy(data: object) -> bool:
+    """Tell whether data are a Dask collection, or a table that has yet to be read."""
+    return bool(library_of(data))
+
+
+def package_of(data: object) -> str:
+    return type(data).__module__.partition(".")[0]
 
 
 def read_labels(data: Any, name: str) -> Column:
@@ -98,7 +135,7 @@ def read_labels(data: Any, name: str) -> Column:
 
 def read_vector(data: Any, name: str, exact: bool = False, allow_missing: bool = False) -> Column:
     """Read one value for each unit."""
-    if not isinstance(data, np.ndarray):
+    if not isinstance(data, np.ndarray) and len(getattr(data, "shape", ())) == 2:
         frame = nw.from_native(data, eager_only=True, pass_through=True)
         if isinstance(frame, nw.DataFrame) and frame.shape[1] == 1:
             data = frame.get_column(frame.columns[0]).to_native()
@@ -111,7 +148,7 @@ def read_vector(data: Any, name: str, exact: bool = False, allow_missing: bool =
         )
         if name == "y" or name.startswith("y's"):
             way_out = (
-                'DifferenceInMeans and ModelAssisted take missing="drop" or missing="reweight", '
+                'every estimator takes missing="drop" or missing="reweight", '
                 "and attrition_bounds gives what holds without their assumptions."
             )
         raise ValueError(
@@ -123,6 +160,8 @@ def read_vector(data: Any, name: str, exact: bool = False, allow_missing: bool =
 
 def read_column(data: Any, name: str, exact: bool = False) -> Column:
     """Read an array, list or series. If ``exact``, what a float would round stays a label."""
+    if not isinstance(data, np.ndarray):
+        data = _unwrapped(data)
     if not isinstance(data, np.ndarray):
         series = nw.from_native(data, allow_series=True, pass_through=True)
         if isinstance(series, nw.Series):
@@ -139,6 +178,22 @@ def read_column(data: Any, name: str, exact: bool = False) -> Column:
     if data.ndim != 1:
         raise ValueError(f"{name} must have one value per row, but its shape is {data.shape}.")
     return _from_array(data, name, exact)
+
+
+def _unwrapped(data: Any) -> Any:
+    """Spare a plain series the trip through narwhals, and decode one of Arrow's."""
+    package = package_of(data)
+    if package == "pandas" and data.ndim == 1:
+        dtype = data.dtype
+        if isinstance(dtype, np.dtype) and (dtype.kind in "biuf" or len(data) < _FEW_ROWS):
+            return data.to_numpy() if dtype.kind in "biufO" else data
+        if hasattr(dtype, "pyarrow_dtype"):
+            return plain_column(sys.modules["pyarrow"].array(data))
+    elif package == "polars" and hasattr(data, "has_nulls") and not data.has_nulls():
+        return data.to_numpy() if str(data.dtype) in _NUMPY_TYPES else data
+    elif package == "pyarrow" and hasattr(data, "null_count"):
+        return plain_column(data)
+    return data
 
 
 def as_array(data: Any) -> Array:
@@ -199,12 +254,19 @@ def _from_series(series: nw.Series[Any], name: str, exact: bool) -> Column:
             series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
         return _from_array(series.to_numpy(), name, exact)
     if dtype in (nw.String, nw.Categorical, nw.Enum):
-        distinct, codes = library_codes(series)
-        column = _from_objects(distinct, name, exact, declared=dtype != nw.String)
-        missing = None if column.missing is None else column.missing[codes]
-        values = codes if missing is None and column.labels else column.values[codes]
-        return column._replace(values=values, missing=missing)
+        return _from_codes(*library_codes(series), name, exact, declared=dtype != nw.String)
+    if dtype in (nw.Date, nw.Duration) and not exact:
+        return _from_array(series.to_numpy(), name, exact)
     return _from_objects(series.to_list(), name, exact)
+
+
+def _from_codes(
+    distinct: list[object], codes: Array, name: str, exact: bool, declared: bool
+) -> Column:
+    column = _from_objects(distinct, name, exact, declared)
+    missing = None if column.missing is None else column.missing[codes]
+    values = codes if missing is None and column.labels else column.values[codes]
+    return column._replace(values=values, missing=missing)
 
 
 def _is_missing(value: Any) -> bool:
@@ -262,12 +324,16 @@ def _from_objects(values: list[Any], name: str, exact: bool, declared: bool = Fa
     return Column(name, "category" if declared else "text", codes, missing, plain)
 
 
+def spelling(label: object, ignore_case: bool) -> str:
+    key = "".join(unicodedata.normalize("NFKC", str(label)).split())
+    return key.casefold() if ignore_case else key
+
+
 def check_spelling(labels: Iterable[Any], name: str, ignore_case: bool = True) -> None:
     """Refuse labels that look like one label typed in two ways."""
     seen: dict[str, Any] = {}
     for label in labels:
-        key = "".join(unicodedata.normalize("NFKC", str(label)).split())
-        twin = seen.setdefault(key.casefold() if ignore_case else key, label)
+        twin = seen.setdefault(spelling(label, ignore_case), label)
         if twin is not label:
             look_alike = len({unicodedata.normalize("NFC", str(x)) for x in (twin, label)}) == 1
             pair = " and ".join(map(ascii if look_alike else repr, (twin, label)))

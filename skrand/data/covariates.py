@@ -2,39 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from math import isfinite
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 
+from skrand.data.arrow import plain_table
 from skrand.data.columns import (
     Column,
     as_array,
     check_finite,
-    is_lazy,
+    package_of,
     read_column,
     surely_finite,
 )
+from skrand.data.naming import frame_columns
 from skrand.data.profiles import MAX_COLUMNS, Profile
+from skrand.data.sources import collected
 from skrand.numerics import Array, Matrix
 from skrand.numerics.tables import MANY_ROWS, Columns
 
 
 def as_table(X: Any) -> Matrix:
-    """Return X as an array, a sparse matrix or the caller's own data frame or series."""
+    """Return X as an array, a sparse matrix or the caller's own data frame or series.
+
+    A lazy table is read, if it fits in memory.
+    """
     if type(X) is not np.ndarray and not sparse.issparse(X):
         if X is None:
             raise ValueError("X is None. Pass covariates, or use DifferenceInMeans.")
+        X = collected(X, "This method")
+        if package_of(X) == "pyarrow" and hasattr(X, "schema"):
+            X = plain_table(X)
+        if frame_columns(X) is not None:
+            return X
         table = nw.from_native(X, allow_series=True, pass_through=True)
-        if is_lazy(X) or isinstance(table, nw.LazyFrame):
+        if isinstance(table, nw.LazyFrame):
             raise TypeError(
                 "This method needs the rows in memory, but X is lazy. Collect or compute it if it "
                 "fits, or apply the method to each batch."
             )
-        if isinstance(table, nw.DataFrame | nw.Series):
+        if isinstance(table, nw.Series):
             return X
         X = as_array(X)
     return X
@@ -44,6 +56,12 @@ def each_column(X: Matrix) -> list[tuple[Any, str]]:
     """Return each column's values and name."""
     if isinstance(X, np.ndarray):
         return [(X[:, j], f"x{j}") for j in range(X.shape[1])]
+    if package_of(X) == "pandas" and frame_columns(X):
+        return [(series, str(name)) for name, series in X.items()]
+    if package_of(X) == "polars":
+        return [(series, series.name) for series in X.get_columns()]
+    if package_of(X) == "pyarrow":
+        return list(zip(X.columns, frame_columns(X) or []))
     frame = nw.from_native(X, eager_only=True)
     return [(series, str(series.name)) for series in frame.iter_columns()]
 
@@ -114,7 +132,8 @@ class _Recipe:
             unknown = codes < 0 if column.missing is None else (codes < 0) | column.missing
             rows = np.flatnonzero(codes >= self.skipped)
             out[rows, codes[rows] - self.skipped] = 1
-        out[unknown, : len(self.means)] = self.means
+        if np.count_nonzero(unknown):
+            out[unknown, : len(self.means)] = self.means
         if self.flags_missing and column.missing is not None:
             out[:, -1] = column.missing
 
@@ -130,7 +149,11 @@ class Encoder:
 
     @classmethod
     def fit(
-        cls, X: Matrix, drop_first: bool = False, lazily: bool = False
+        cls,
+        X: Matrix,
+        drop_first: bool = False,
+        lazily: bool = False,
+        read: Callable[[Matrix], list[Column]] = read_columns,
     ) -> tuple[Encoder, Matrix]:
         """Learn the encoding, and return it with the matrix, which may be lazy if allowed.
 
@@ -139,19 +162,18 @@ class Encoder:
         X = as_dense(X)
         if (matrix := _clean_matrix(X)) is not None:
             return cls([f"x{j}" for j in range(X.shape[1])]), matrix
-        columns = read_columns(X)
-        profiles = [Profile.of(column) for column in columns]
-        for j, profile in enumerate(profiles):
-            if profile.has_too_many_labels:  # they may be months
-                profiles[j] = Profile.of(columns[j].as_dates("-01"))
-        encoder = cls.of(profiles, drop_first, columns)
+        columns = read(X)
+        encoder = cls.of([Profile.of(column) for column in columns], drop_first, columns)
         return encoder, encoder.build(columns, X.shape[0], lazily and X.shape[0] >= MANY_ROWS)
 
     @classmethod
     def of(
         cls, profiles: Sequence[Profile], drop_first: bool = False, columns: Sequence[Column] = ()
     ) -> Encoder:
+        profiles = [x.as_dates() if x.has_too_many_labels else x for x in profiles]
         for j, profile in enumerate(profiles):
+            if profile.fault:
+                raise ValueError(profile.fault)
             if profile.counts:
                 profile.check_labels(columns[j] if columns else None)
         encoder = cls([])
@@ -195,7 +217,9 @@ class Encoder:
             column = columns[recipe.position]
             own = slice(len(parts), len(parts) + recipe.width)
             plain = recipe.labels is None and not (recipe.flags_missing or column.labels)
-            if matrix is None and plain and column.missing is None:
+            if plain and column.missing is None and (matrix is None or isfinite(column.total)):
+                if matrix is not None:
+                    matrix[:, len(parts)] = column.values
                 parts.append(column.values)
                 continue
             out = np.zeros((n, recipe.width), order="F") if matrix is None else matrix[:, own]

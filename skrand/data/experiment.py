@@ -9,13 +9,10 @@ from typing import Any
 import numpy as np
 
 from skrand.data.arms import label_array
-from skrand.data.checks import (
-    check_leaks,
-    checkable,
-    imbalance_findings,
-    unbalanced,
-)
-from skrand.data.covariates import Encoder, as_table
+from skrand.data.batches import each_outcome
+from skrand.data.checks import check_leaks, imbalance_findings, unbalanced
+from skrand.data.covariates import Encoder
+from skrand.data.parsed import Parsed
 from skrand.design.design import Design
 from skrand.design.influence import Overfit
 from skrand.exceptions import Finding
@@ -45,8 +42,14 @@ class Experiment:
     # Once rows have left: the experiment that they left, and where the rest stand in it.
     whole: Experiment | None = None
     places: Array | None = None
+    # Copies share it for as long as they share X.
+    _parsed: Parsed = field(default=Parsed(None), repr=False, compare=False)
 
     in_memory = True
+
+    def __post_init__(self) -> None:
+        if self._parsed.X is not self.X:
+            object.__setattr__(self, "_parsed", Parsed(self.X))
 
     def held(self, feature: str) -> Experiment:
         """Return the experiment, to a feature that needs all rows at once. A stream refuses."""
@@ -55,7 +58,7 @@ class Experiment:
     @property
     def has_gaps(self) -> bool:
         """Whether any outcome is missing."""
-        return any(np.isnan(y).any() for y in (self.y if self.y.ndim == 2 else [self.y]))
+        return any(np.isnan(y).any() for y in each_outcome(self.y))
 
     def counted(self) -> Experiment:
         """Return the rows whose weight is not zero."""
@@ -89,8 +92,9 @@ class Experiment:
         """Return the experiment with one outcome, which each row computes from its own."""
         return replace(self, outcome_names=self.outcome_names[:1]).derived(function(self.y))
 
-    def encoded(self, lazily: bool = False) -> tuple[Encoder, Matrix]:
-        return Encoder.fit(as_table(self.X), lazily=lazily)
+    def encoded(self, lazily: bool = False, drop_first: bool = False) -> tuple[Encoder, Matrix]:
+        """Return the encoder and the matrix, which may be read-only."""
+        return self._parsed.encoded(lazily, drop_first)
 
     def beside(self, role: str) -> Experiment:
         """Return the experiment with one of its columns as a second outcome."""
@@ -102,15 +106,12 @@ class Experiment:
         draws = design.arm[index]
         if design.cluster is not None:
             draws = design.draw_arm[np.unique(design.cluster[index])]
-        for arm, count in zip(self.arms, np.bincount(draws, minlength=design.n_arms).tolist()):
-            if count < 2:
-                raise ValueError(
-                    f"Arm {arm!r} is left with {count} {design.drawn}{'s' * (count != 1)}, and a "
-                    "variance needs two in every arm."
-                )
+        check_arms_left(self.arms, np.bincount(draws, minlength=design.n_arms), design.drawn)
+        X = None if self.X is None else take(self.X, index)
         return replace(
             self,
-            X=None if self.X is None else take(self.X, index),
+            X=X,
+            _parsed=Parsed(X, self._parsed, index),
             y=self.y[..., index],
             design=design.subset(index),
             columns={role: values[index] for role, values in self.columns.items()},
@@ -154,4 +155,15 @@ class Experiment:
 
     def screen_table(self) -> list[Finding]:
         """Screen the covariates as they were given."""
-        return [] if self.screened else self.screen(*checkable(self.X, np.atleast_2d(self.y)[0]))
+        return (
+            [] if self.screened else self.screen(*self._parsed.checkable(each_outcome(self.y)[0]))
+        )
+
+
+def check_arms_left(arms: list[object], counts: Array, drawn: str) -> None:
+    for arm, count in zip(arms, counts.tolist()):
+        if count < 2:
+            raise ValueError(
+                f"Arm {arm!r} is left with {count} {drawn}{'s' * (count != 1)}, and a variance "
+                "needs two in every arm."
+            )

@@ -7,7 +7,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from skrand.data.columns import listing
+from skrand.data.columns import listing, package_of
 from skrand.numerics import Matrix
 
 _SEVERAL = "y", "strata", "by"  # these may name a list of columns
@@ -52,8 +52,7 @@ def by_name(X: Any, given: dict[str, Any]) -> tuple[Any, dict[str, Any], tuple[s
     """Look up the named columns. Return the covariates, the arguments, and the names taken out."""
     if not any(isinstance(value, str) or _is_list(value) for value in given.values()):
         return X, given, ()
-    frame = nw.from_native(X, eager_only=True, pass_through=True)
-    if not isinstance(frame, nw.DataFrame):
+    if (columns := frame_columns(X)) is None:
         for role, value in given.items():
             if isinstance(value, str):
                 raise TypeError(
@@ -61,8 +60,19 @@ def by_name(X: Any, given: dict[str, Any]) -> tuple[Any, dict[str, Any], tuple[s
                     f"that holds it, or give {role} one value for each row."
                 )
         return X, given, ()
-    named = named_columns(given, frame.columns, len(frame))
-    return without(X, taken_out(named)), given | looked_up(frame, named), taken_out(named)
+    named = named_columns(given, columns, len(X))
+    taken = taken_out(named)
+    return without(X, taken), given | looked_up(X, named), taken
+
+
+def frame_columns(X: Any) -> list[Any] | None:
+    """Return the labels of a data frame's columns; None for anything else."""
+    if type(X).__name__ == "DataFrame" and package_of(X) in ("pandas", "polars"):
+        columns = X.columns if isinstance(X.columns, list) else X.columns.tolist()
+        if len(set(columns)) == len(columns):  # otherwise narwhals refuses
+            return columns
+    frame = nw.from_native(X, eager_only=True, pass_through=True)
+    return frame.columns if isinstance(frame, nw.DataFrame) else None
 
 
 def named_columns(
@@ -83,22 +93,26 @@ def taken_out(named: dict[str, list[str]]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(x for role, names in named.items() if role != "by" for x in names))
 
 
-def looked_up(frame: nw.DataFrame[Any], named: dict[str, list[str]]) -> dict[str, Any]:
+def looked_up(frame: Matrix, named: dict[str, list[str]]) -> dict[str, Any]:
     return {
-        role: NamedColumns((x, frame[x].to_native()) for x in names)
-        if role in _SEVERAL
-        else frame[names[0]].to_native()
+        role: NamedColumns((x, frame[x]) for x in names) if role in _SEVERAL else frame[names[0]]
         for role, names in named.items()
     }
 
 
 def without(X: Matrix, names: Sequence[str]) -> Matrix:
     """Return a table without those of some columns that it has."""
-    frame = nw.from_native(X, eager_only=True, pass_through=True) if names else None
-    if not isinstance(frame, nw.DataFrame):
+    if not names or (columns := frame_columns(X)) is None:
         return X
-    rest = frame.drop(*(name for name in names if name in frame.columns))
-    return rest.to_native() if rest.columns else np.empty((len(frame), 0))
+    rest = [j for j, name in enumerate(columns) if name not in names]
+    if not rest:
+        return np.empty((len(X), 0))
+    if package_of(X) == "polars":  # by position, since Polars reads some names as patterns
+        return type(X)([X.to_series(j) for j in rest])
+    if package_of(X) == "pandas":
+        return X.take(rest, axis=1)
+    frame = nw.from_native(X, eager_only=True)
+    return frame.drop(*(name for name in names if name in columns)).to_native()
 
 
 class NamedColumns(list[tuple[str, Any]]):
@@ -114,8 +128,8 @@ def split_columns(data: Any, prefix: str) -> NamedColumns:
     if isinstance(data, np.ndarray):
         columns = data.T if data.ndim == 2 else ()
         return NamedColumns((f"{prefix}{j}", column) for j, column in enumerate(columns))
-    if hasattr(data, "iloc") and data.ndim == 2:  # narwhals refuses repeated names
-        return NamedColumns((str(name), column) for name, column in data.items())
+    if hasattr(data, "iloc"):  # narwhals refuses repeated names
+        return NamedColumns((str(name), x) for name, x in (data.items() if data.ndim == 2 else ()))
     frame = nw.from_native(data, eager_only=True, pass_through=True)
     series = frame.iter_columns() if isinstance(frame, nw.DataFrame) else ()
     return NamedColumns((str(column.name), column.to_native()) for column in series)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +27,7 @@ class Profile:
     n_missing: int
     total: float  # of numbers or dates
     counts: dict[object, int]  # of labels
+    fault: str = ""  # refused only if the column is encoded, since its rows may yet leave
 
     @classmethod
     def of(cls, column: Column) -> Profile:
@@ -34,11 +36,25 @@ class Profile:
         if column.labels:
             counts = np.bincount(present, minlength=len(column.labels)).tolist()
             return cls(column.name, column.kind, *sizes, 0.0, dict(zip(column.labels, counts)))
-        with np.errstate(all="ignore"):
-            total = column.total if np.isfinite(column.total) else float(present.sum(dtype=float))
-        if not np.isfinite(total):
-            check_finite(column.floats(), f"Column {column.name!r}")
-        return cls(column.name, column.kind, *sizes, total, {})
+        total, fault = column.total, ""
+        if not math.isfinite(total):
+            with np.errstate(all="ignore"):
+                total = float(present.sum(dtype=float))
+        if not math.isfinite(total):
+            try:
+                check_finite(column.floats(), f"Column {column.name!r}")
+            except ValueError as error:
+                fault = str(error)
+        return cls(column.name, column.kind, *sizes, total, {}, fault)
+
+    def as_dates(self) -> Profile:
+        """Read labels that are too many to be levels as months or times of day, if they are."""
+        codes, labels = np.arange(len(self.counts)), tuple(self.counts)
+        days = Column(self.name, "text", codes, None, labels).as_dates("-01")
+        if self.kind != "text" or days.labels:
+            return self
+        total = float(days.values.dot(list(self.counts.values())))
+        return replace(self, kind="date", total=total, counts={})
 
     @property
     def empty(self) -> bool:
@@ -49,40 +65,40 @@ class Profile:
         return len(self.counts) > max(self.size / 2, 4)
 
     def __add__(self, other: Profile) -> Profile:
+        if self.fault or other.fault:
+            return self if self.fault else other
         if bool(self.counts) != bool(other.counts) and not (self.empty or other.empty):
-            odd = odd_values(
-                self.counts or other.counts,
-                "dates" if "date" in (self.kind, other.kind) else "numbers",
-            )
-            raise ValueError(
-                f"Column {self.name!r} holds numbers or dates in some batches, and text in others "
-                f"({listing(odd, 3)}). Give it one type."
-            )
-        counts = add(self.counts, other.counts)
-        if len(counts) > MAX_COLUMNS:
-            raise ValueError(
-                f"Column {self.name!r} has more than {MAX_COLUMNS:,} distinct labels, so it looks "
-                "like an identifier. Leave it out of X."
+            dated = "date" in (self.kind, other.kind)
+            first, second = self.as_dates(), other.as_dates()
+            if dated and first.kind == second.kind:
+                return first + second
+            odd = odd_values(self.counts or other.counts, "dates" if dated else "numbers")
+            return replace(
+                self,
+                fault=f"Column {self.name!r} holds numbers or dates in some batches, and text in "
+                f"others ({listing(odd, 3)}). Give it one type.",
             )
         sizes = self.size + other.size, self.n_missing + other.n_missing
-        return Profile(
-            self.name,
-            other.kind if self.empty else self.kind,
-            *sizes,
-            self.total + other.total,
-            counts,
-        )
+        kind, counts = other.kind if self.empty else self.kind, add(self.counts, other.counts)
+        both = Profile(self.name, kind, *sizes, self.total + other.total, counts)
+        if len(counts) > MAX_COLUMNS and (both := both.as_dates()).counts:
+            return replace(
+                both,
+                counts={},
+                fault=f"Column {self.name!r} has more than {MAX_COLUMNS:,} distinct labels, so it "
+                "looks like an identifier. Leave it out of X.",
+            )
+        return both
 
     def check_labels(self, column: Column | None) -> None:
         """Refuse labels that are no levels. With the column at hand, name the row."""
         name = f"Column {self.name!r}"
         labels = list(self.counts)
-        counts = np.array(list(self.counts.values()))
         for pattern, content in (
             ((_DATE, "dates"), (_NUMBER, "numbers")) if self.kind == "text" else ()
         ):
-            matches = [bool(pattern.fullmatch(str(label))) for label in labels]
-            if 2 * counts[matches].sum() > counts.sum() or 2 * sum(matches) > len(labels):
+            matches = [n for label, n in self.counts.items() if pattern.fullmatch(str(label))]
+            if 2 * sum(matches) > self.size - self.n_missing or 2 * len(matches) > len(labels):
                 odd = odd_values(labels, content)
                 where = "" if column is None else f", first at row {column.row_of(odd[0])}"
                 raise ValueError(

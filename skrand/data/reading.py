@@ -1,19 +1,35 @@
 """The one place where the arguments of ``fit`` are checked."""
 
 from collections.abc import Collection
-from typing import Any, NoReturn
+from functools import partial
+from operator import attrgetter
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from skrand.data.arms import check_arm_sizes, code_arms
-from skrand.data.checks import cluster_size_findings
-from skrand.data.columns import is_lazy, listing, read_labels
+from skrand.data.arms import check_arm_sizes, order_arms
+from skrand.data.batches import Batch, check_indexes, check_lengths
+from skrand.data.census import Census
+from skrand.data.checks import cluster_size_findings, unequal_sizes
+from skrand.data.columns import check_spelling, is_lazy, listing
 from skrand.data.covariates import as_table
 from skrand.data.experiment import Experiment
-from skrand.data.naming import NamedColumns, by_name
-from skrand.data.roles import HOMES, read_column_for, read_groups, read_outcomes
+from skrand.data.naming import by_name
+from skrand.data.passes import Passes
+from skrand.data.roles import HOMES, read_groups
+from skrand.data.sources import Stream, Table, open_source
+from skrand.data.streamed import Loader, StreamedExperiment
 from skrand.design.design import Design
+from skrand.exceptions import Finding
 from skrand.numerics import Array
+
+__all__ = ["check_indexes", "check_lengths", "check_rows", "read_draws", "read_experiment"]
+
+
+class Header(NamedTuple):
+    """Stands for a table of covariates."""
+
+    columns: list[str]
 
 
 def read_experiment(
@@ -21,60 +37,124 @@ def read_experiment(
     given: dict[str, Any],
     control: Any = None,
     arms: list[Any] | None = None,
+    *,
     several: bool = False,
     allow_missing: bool = False,
     estimable: bool = True,
+    covariates: bool = True,
 ) -> Experiment:
     """Check the input. ``given`` holds y, z and the other columns, by the names of ``fit``.
 
-    ``arms`` holds the labels that a fitted estimator expects.
+    ``arms`` holds the labels that a fitted estimator expects. An experiment that need not be
+    ``estimable`` may lack y, or have one arm. Without ``covariates``, a lazy table's other columns
+    are not read. A large source that can be read only once must come from ``rereadable``.
     """
-    check_given(given.get("y"), given.get("z"))
+    check_given(given.get("y") if estimable else (), given.get("z"))
     given = {role: data for role, data in given.items() if data is not None}
-    refuse_streams(X, given, "This estimator or method")
-    X, given, named = by_name(X if X is None else as_table(X), given)
-    z = read_labels(given["z"], "z")  # first, so that a blank line is not taken for a lost outcome
-    y, outcome_names = read_outcomes(given["y"], allow_missing)
-    if y.ndim == 2 and not several:
-        raise ValueError(
-            f"y must have one value per row here, but it has {len(y)} columns. Only the estimators "
-            "of average effects take several outcomes."
-        )
-    groups = {
-        role: read_groups(given[role], role) for role in ("strata", "clusters") if role in given
-    }
-    columns = {
-        role: read_column_for(role, data)
-        for role, data in given.items()
-        if role not in ("y", "z", *groups)
-    }
-    lengths = {"y": y.shape[-1], "z": len(z.values)}
-    lengths |= {role: len(codes) for role, (_, codes) in groups.items()}
-    lengths |= {role: len(values) for role, values in columns.items()}
-    check_lengths(lengths if X is None or not X.shape else {"X": X.shape[0]} | lengths)
-    check_indexes({"X": X} | given)
-    check_rows(y.shape[-1])
+    if is_lazy(X) or any(map(is_lazy, given.values())):
+        opened = open_source(X, given, covariates)
+    else:
+        opened = Table(*by_name(X if X is None else as_table(X), given))
+    read = partial(Batch.read, several=several, allow_missing=allow_missing)
+    order = partial(_arms, control, arms, estimable)
+    if isinstance(opened, Table):
+        batch = read(opened.X, opened.given)
+        check_rows(len(batch.arm))
+        experiment, strata = _held(opened, batch, order(batch.arms)), batch.strata
+    else:
+        passes, census = Passes.first(opened.source, read, Census.of)
+        check_rows(passes.n_rows)
+        assert census is not None
+        found = order(list(dict.fromkeys(arm for _, arm in census.cells)))
+        experiment = _streamed(opened, passes, census, found, covariates and X is not None)
+        strata = census.strata
+    if estimable:
+        check_cells(experiment.design, experiment.arms, strata)
+    return experiment
 
-    arms, arm = code_arms(z, control, arms)
-    (strata, stratum), (clusters, cluster) = (
-        groups.get(role, ([], None)) for role in ("strata", "clusters")
-    )
-    design = Design.of(arm, len(arms), stratum, cluster, _mass(columns.get("sample_weight")))
+
+def _arms(
+    control: object, known: list[object] | None, estimable: bool, labels: list[object]
+) -> list[object]:
+    if known is None:
+        return order_arms(labels, control) if estimable or len(labels) > 1 else labels
+    if set(labels) != set(known):
+        raise ValueError(
+            f"z has the arms {listing(labels)}, but the estimator was fitted on {listing(known)}. "
+            "To keep every arm in every fold, split with skrand.ArmKFold."
+        )
+    return known
+
+
+def _held(table: Table, batch: Batch, arms: list[object]) -> Experiment:
+    """Return the experiment of a source whose one batch is at hand."""
+    arm, mass = batch.arm, batch.mass
+    if batch.arms != arms:
+        arm = np.array([arms.index(label) for label in batch.arms], dtype=np.int8)[arm]
+    if mass is not None:
+        mass = mass / mass.max() if _weighted(mass.min(), mass.max()) else None
+    clusters, cluster = ([], None) if batch.clusters is None else batch.clusters.factorize()
+    design = Design.of(arm, len(arms), batch.stratum, cluster, mass)
+    findings: tuple[Finding, ...] = ()
     if design.clustered:
         check_clusters(design, clusters)
-    if estimable:
-        check_cells(design, arms, strata)
-    findings = tuple(cluster_size_findings(design, arms))
-    return Experiment(X, y, arms, design, outcome_names, columns, named, findings)
+        findings = tuple(cluster_size_findings(design, arms))
+    names = batch.outcome_names
+    return Experiment(table.X, batch.y, arms, design, names, batch.columns, table.named, findings)
 
 
-def refuse_streams(X: Any, given: dict[str, Any], feature: str) -> None:
-    if any(map(is_lazy, (X, *given.values()))):
-        raise TypeError(
-            f"{feature} needs the rows in memory. Lazy tables and Dask collections are taken only "
-            "by check_assignment and by the fit of most estimators of average effects. Collect or "
-            "compute them if they fit."
-        )
+def _streamed(
+    stream: Stream, passes: Passes, census: Census, arms: list[object], covariates: bool
+) -> Experiment:
+    """Return the experiment of a source whose batches have been counted."""
+    for name, labels in census.spellings.items():
+        check_spelling(labels, name)
+    weighted = census.weights is not None and _weighted(census.weights.low, census.weights.high)
+    clusters, findings = census.by_cluster(arms), list[Finding]()
+    if clusters is not None:
+        if len(suspects := census.suspects(clusters)):
+            _check_suspects(passes, suspects, len(clusters.cell))
+        stratum, arm = np.divmod(clusters.cell, len(arms))
+        findings += unequal_sizes(Design.of(arm, len(arms), stratum), clusters.rows, arms)
+    design, first = census.design(arms, clusters, weighted), census.sample.batches[0]
+    header = Header(stream.columns) if stream.columns else np.empty((0, len(census.profiles)))
+    return StreamedExperiment(
+        header if covariates else None,
+        np.empty((*first.y.shape[:-1], 0)),
+        arms,
+        design,
+        first.outcome_names,
+        named=stream.named,
+        findings=tuple(findings),
+        passes=passes,
+        loader=Loader.of(design, arms, census, attrgetter("y")),
+        census=census._replace(clusters=None, cluster_spellings=None),
+    )
+
+
+def _check_suspects(passes: Passes, suspects: Array, n_clusters: int) -> None:
+    """Fetch the labels of clusters that were counted by their hashes, and check those."""
+    places = passes.total(partial(_places, suspects)) or {}
+    labels, strata, arms, texts = map(dict.fromkeys, zip(*places))
+    cluster, stratum, arm = (
+        np.array(list(map({x: code for code, x in enumerate(distinct)}.get, column)))
+        for distinct, column in zip((labels, strata, arms), zip(*places))
+    )
+    if any(texts):
+        check_spelling(labels, "clusters", ignore_case=False)
+    check_clusters(Design.of(arm, len(arms), stratum, cluster), list(labels), n_clusters)
+
+
+def _places(suspects: Array, batch: Batch) -> dict[tuple[object, ...], None]:
+    assert batch.clusters is not None and batch.cluster is not None
+    labels, cluster = batch.clusters.factorize()
+    stratum = 0 * cluster if batch.stratum is None else batch.stratum
+    rows = np.array([cluster, stratum, batch.arm])[:, np.isin(batch.cluster, suspects)]
+    text = batch.clusters.kind == "text"
+    return {
+        (labels[i], batch.strata[j], batch.arms[k], text): None
+        for i, j, k in np.unique(rows, axis=1).T.tolist()
+    }
 
 
 def read_draws(X: Any, n_units: int, given: dict[str, Any]) -> tuple[Array, Array | None]:
@@ -92,12 +172,10 @@ def read_draws(X: Any, n_units: int, given: dict[str, Any]) -> tuple[Array, Arra
     return design.strata_of_draws(), cluster
 
 
-def _mass(weights: Array | None) -> Array | None:
-    if weights is None or not len(weights):
-        return None
-    if not weights.any():
+def _weighted(least: float | Array, most: float | Array) -> bool:
+    if not most:
         raise ValueError("sample_weight is zero for every unit. Some weights must be positive.")
-    return weights / weights.max() if np.ptp(weights) else None
+    return bool(least < most)
 
 
 def check_columns_taken(given: dict[str, Any], roles: Collection[str], taker: str) -> None:
@@ -114,7 +192,7 @@ def check_columns_taken(given: dict[str, Any], roles: Collection[str], taker: st
             raise ValueError(f"{taker} needs {role}=, with a value for each unit.")
 
 
-def check_given(y: Any, z: Any) -> None:
+def check_given(y: object, z: object) -> None:
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     if z is None:
@@ -125,31 +203,12 @@ def check_given(y: Any, z: Any) -> None:
         )
 
 
-def check_lengths(lengths: dict[str, int]) -> None:
-    if len(set(lengths.values())) > 1:
-        found = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
-        raise ValueError(f"The inputs have unequal lengths: {found}. Each needs one row per unit.")
-
-
 def check_rows(n_units: int) -> None:
     if n_units < 2:
         raise ValueError(f"The inputs have {n_units} sample(s); each of two arms needs two units.")
 
 
-def check_indexes(given: dict[str, Any]) -> None:
-    firsts = {
-        k: data[0][1] if isinstance(data, NamedColumns) else data for k, data in given.items()
-    }
-    indexed = [(name, data.index) for name, data in firsts.items() if hasattr(data, "iloc")]
-    for name, index in indexed[1:]:
-        if not index.equals(indexed[0][1]):
-            raise ValueError(
-                f"The pandas indexes of {indexed[0][0]} and {name} differ, and skrand matches rows "
-                f"by position. Align them with .loc, or pass {name}.to_numpy() to keep the order."
-            )
-
-
-def check_clusters(design: Design, labels: list[Any]) -> None:
+def check_clusters(design: Design, labels: list[object], n_clusters: int = 0) -> None:
     assert design.cluster is not None
     for name, by_row, by_draw in (
         ("treatment", design.arm, design.draw_arm),
@@ -158,12 +217,12 @@ def check_clusters(design: Design, labels: list[Any]) -> None:
         if by_draw is not None:
             mixed = np.unique(design.cluster[by_row != by_draw[design.cluster]])
             if len(mixed):
-                refuse_mixed(name, [labels[code] for code in mixed], len(labels))
+                _refuse_mixed(name, [labels[code] for code in mixed], n_clusters or len(labels))
 
 
-def refuse_mixed(name: str, mixed: list[Any], n_clusters: int) -> NoReturn:
+def _refuse_mixed(name: str, mixed: list[object], n_clusters: int) -> NoReturn:
     way_out = "Give each cluster one stratum, and a label of its own."
-    if name.startswith("treatment"):
+    if name == "treatment":
         way_out = (
             "A unit that was in both arms belongs to neither. Count such units with "
             "table.groupby(unit)[arm].nunique().gt(1).sum(), and find out how it happened. If "
@@ -177,7 +236,7 @@ def refuse_mixed(name: str, mixed: list[Any], n_clusters: int) -> NoReturn:
     )
 
 
-def check_cells(design: Design, arms: list[Any], strata: list[Any]) -> None:
+def check_cells(design: Design, arms: list[object], strata: list[object]) -> None:
     """Refuse a design whose effect or variance cannot be estimated."""
     if not design.small.any():
         return

@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from skrand.data.columns import check_spelling, listing, read_labels, read_outcome
+from skrand.data.columns import Column, check_spelling, listing, read_labels, read_outcome
 from skrand.data.naming import split_columns
 from skrand.numerics import Array
 from skrand.numerics.codes import first_appearances
@@ -37,17 +37,23 @@ def read_outcomes(y: Any, allow_missing: bool) -> tuple[Array, tuple[str, ...]]:
 
 
 def read_groups(data: Any, role: str) -> tuple[list[Any], Array]:
-    """Return the labels of strata, clusters or subgroups, and each row's code.
+    """Return the labels of strata, clusters or subgroups, and each row's code."""
+    return combined(group_columns(data, role))
 
-    Several columns give the combinations of their labels.
-    """
+
+def group_columns(data: Any, role: str) -> list[Column]:
     columns = split_columns(data, role) if role != "clusters" else []
     found = []
     for name, values in columns if len(columns) > 1 else [("", columns[0][1] if columns else data)]:
-        column = read_labels(values, f"{role}'s column {name!r}" if name else role)
-        found.append(column.factorize())
+        found.append(column := read_labels(values, f"{role}'s column {name!r}" if name else role))
         if column.kind == "text":
-            check_spelling(found[-1][0], column.name, ignore_case=role != "clusters")
+            check_spelling(column.labels, column.name, ignore_case=role != "clusters")
+    return found
+
+
+def combined(columns: list[Column]) -> tuple[list[Any], Array]:
+    """Code the labels of one column, or the combinations of several."""
+    found = [column.factorize() for column in columns]
     if len(found) == 1:
         return found[0]
     first, codes = first_appearances(found[0][1])
@@ -56,11 +62,21 @@ def read_groups(data: Any, role: str) -> tuple[list[Any], Array]:
     return [tuple(labels[own[row]] for labels, own in found) for row in first], codes
 
 
-def read_column_for(role: str, data: Any) -> Array:
-    """Read weights, denominators, the treatment received or event flags."""
-    values = read_outcome(data, role)
+def read_column_for(role: str, data: Any, lost: Array | None = None) -> Array:
+    """Read weights, denominators, the treatment received or event flags.
+
+    All but the weights may be missing in the rows that have ``lost`` every outcome.
+    """
+    lost = None if role == "sample_weight" else lost
+    values = read_outcome(data, role, lost is not None)
+    if lost is not None and len(lost) == len(values) and (alone := np.isnan(values) > lost).any():
+        raise ValueError(
+            f"{role} is missing (NaN or empty) for {alone.sum():,} units that have an outcome, "
+            f"first at row {alone.argmax()}. Fill it in, or mark their outcomes as missing too."
+        )
     if role == "event":
-        wrong, allowed = (values != 0) & (values != 1), "1 for an event and 0 for a censored time"
+        wrong = (values != 0) & (values != 1) & ~np.isnan(values)
+        allowed = "1 for an event and 0 for a censored time"
     else:
         wrong, allowed = (values < 0) & (role != "received"), "at least 0"
     if np.count_nonzero(wrong):

@@ -1,120 +1,171 @@
-"""Rows that are not in memory: a lazy table read in batches, or Dask's partitions."""
+"""Lazy tables: kept if they fit in memory, and otherwise read in batches or as Dask's partitions."""
 
-from collections.abc import Callable, Iterator
+import tempfile
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial, reduce
-from itertools import islice
-from typing import Any, Protocol, TypeVar
+from itertools import chain, islice
+from typing import Any, NamedTuple, NoReturn, Protocol, TypeVar
 
-import narwhals.stable.v2 as nw
+import sklearn
 
-from skrand.data.columns import is_dask
-from skrand.data.naming import looked_up, named_columns, taken_out, without
+from skrand.data.arrow import plain_table
+from skrand.data.columns import is_dask, is_lazy
+from skrand.data.lazy import (
+    BATCH_VALUES,
+    LazyTable,
+    Spill,
+    batch_rows,
+    first_frames,
+    open_stream,
+    open_table,
+    reads_once,
+)
+from skrand.data.naming import by_name, looked_up, named_columns, taken_out, without
+from skrand.numerics import Matrix
 from skrand.numerics.parallel import total_on_threads
 from skrand.numerics.progress import advance
 from skrand.numerics.sums import add
 
 T = TypeVar("T")
-Reader = Callable[[Any, dict[str, Any]], T]  # takes a batch's covariates, and its other columns
-
-_BATCH_VALUES = 2_500_000
+Reader = Callable[[Matrix, dict[str, Any]], T]  # takes a batch's covariates, and its other columns
+Split = Callable[..., tuple[Matrix, dict[str, Any]]]
 
 
 class Source(Protocol):
     def total(self, function: Reader[T]) -> T | None:
-        """Add ``function`` over the batches, in one pass. It may return None for an empty one."""
+        """Add ``function`` over the batches, in one pass."""
 
 
-@dataclass
-class Opened:
+class Table(NamedTuple):
+    """Rows in memory: the covariates, the other columns, and the names that those took out of X."""
+
+    X: Matrix
+    given: dict[str, Any]
+    named: tuple[str, ...]
+
+
+class Stream(NamedTuple):
     source: Source
-    columns: list[Any] | None  # the covariates' names, unless they are an array's
-    named: tuple[str, ...] = ()
+    columns: list[str] | None  # the covariates' names, unless they are an array's
+    named: tuple[str, ...]
 
 
-def open_source(X: Any, given: dict[str, Any], covariates: bool) -> Opened:
-    """Find the needed columns, without reading any rows."""
-    table = X is not None and hasattr(type(X), "columns") | hasattr(type(X), "schema")
-    columns = _column_names(X) if table else []
-    named = named_columns(given, columns, None) if table else {}
-    rest = [name for name in columns if name not in taken_out(named)] if covariates else []
-    needed = [*rest, *taken_out(named)]
-    split = partial(_split, named, bool(rest))
-    if len(named) == len(given):
-        values = _BATCH_VALUES // (3 if "clusters" in given else 1)  # each row then leaves sums
-        source = (
-            _Partitions.of_table(X, needed, split)
-            if is_dask(X)
-            else _Batches(X, needed, split, values)
-        )
-        return Opened(source, rest, taken_out(named))
-    if X is not None and not is_dask(X) and covariates:
-        role = next(role for role in given if role not in named)
+def refuse_large(feature: str) -> NoReturn:
+    raise ValueError(
+        f"{feature} needs the rows in memory, but they are on Dask, or take more than "
+        f"scikit-learn's working_memory ({sklearn.get_config()['working_memory']:,} MiB). Raise "
+        "that with sklearn.set_config(working_memory=...), or compute() the Dask collection."
+    )
+
+
+def _room() -> float:
+    return sklearn.get_config()["working_memory"] * 2**20
+
+
+def collected(X: Any, feature: str, columns: Collection[object] | None = None) -> Matrix:
+    """Return X if it is in memory, and otherwise read it once, or refuse the feature.
+
+    Of a lazy table only the ``columns`` are read, unless it lacks one: then an error can list all.
+    """
+    if not is_lazy(X):
+        return X
+    if not is_dask(X):
+        table = open_table(X)
+        some = columns and all(name in table.names for name in columns)
+        names = [name for name in table.names if not some or name in (columns or ())]
+        if (frame := table.kept(names, _room())) is not None:
+            return frame
+    refuse_large(feature)
+
+
+def rereadable(X: Any) -> AbstractContextManager[Any]:
+    """Yield X or, if it can be read only once, its rows: in memory, or in a temporary file."""
+    return _stored(X) if reads_once(X) else nullcontext(X)
+
+
+@contextmanager
+def _stored(X: Any) -> Iterator[object]:
+    import pyarrow as pa
+
+    with open_stream(X) as reader:
+        held, whole = first_frames(reader, lambda batch: batch.nbytes, _room())
+        if whole:
+            yield plain_table(pa.Table.from_batches(held, reader.schema))
+            return
+        # The file has no name, so it goes even if the process is killed.
+        with tempfile.TemporaryFile(prefix="skrand-") as file:
+            n_rows = 0
+            with pa.ipc.new_stream(file, reader.schema) as writer:
+                for batch in chain((held.pop(0) for _ in range(len(held))), reader):
+                    writer.write_batch(batch)
+                    n_rows += len(batch)
+            yield Spill(file, reader.schema, n_rows)
+
+
+def open_source(X: Any, given: dict[str, Any], covariates: bool) -> Table | Stream:
+    """Look up the named columns of input that is lazy in some part, and keep them if they fit."""
+    for role, data in given.items():
+        if is_lazy(data) and not is_dask(data):
+            raise TypeError(
+                f"{role} is a lazy table, whose rows may come in any order. Put it in X and pass "
+                "the column's name, or collect it."
+            )
+    table = open_table(X) if is_lazy(X) and not is_dask(X) else None
+    framed = table is not None or hasattr(type(X), "columns")
+    columns = table.names if table else list(X.columns) if framed else []
+    named = named_columns(given, columns, None) if framed else {}
+    taken = taken_out(named)
+    rest = [name for name in columns if name not in taken] if covariates else []
+    needed, split = [*rest, *taken], partial(_split, named, bool(rest))
+    unnamed = [role for role in given if role not in named]
+    if table and not any(map(is_dask, given.values())):
+        frame = table.kept(needed, _room()) if needed else None
+        if frame is not None or not needed:
+            frame, given, _ = by_name(frame, given)
+            return Table(frame if covariates else None, given, taken)
+        if reads_once(X):
+            refuse_large("Here, a source that can be read only once")
+    if unnamed and X is not None and not is_dask(X) and (covariates or named):
         raise TypeError(
-            f"X and {role} must both be Dask collections, or X a lazy table of which every other "
-            "argument names a column."
+            f"X and {unnamed[0]} must both be Dask collections, or X a lazy table that fits in "
+            "scikit-learn's working_memory, or one of which every other argument names a column."
         )
-    given = given | {
-        role: X[names if len(names) > 1 else names[0]] for role, names in named.items()
-    }
+    if table and not unnamed:
+        values = BATCH_VALUES // (3 if "clusters" in given else 1)  # each row then leaves sums
+        return Stream(_Batches(table, needed, split, batch_rows(values, len(needed))), rest, taken)
+    if not unnamed:
+        return Stream(_Partitions.of_table(X, needed, split), rest, taken)
+    given = given | {role: X[x if len(x) > 1 else x[0]] for role, x in named.items()}
     X = None if not covariates else X[rest] if named else X
-    return Opened(_Partitions.of_collections(X, given), rest if table else None, taken_out(named))
+    return Stream(_Partitions.of_collections(X, given), rest if framed else None, taken)
 
 
-def _column_names(table: Any) -> list[Any]:
-    if hasattr(type(table), "collect_schema"):
-        return table.collect_schema().names()
-    return list(table.columns if hasattr(type(table), "columns") else table.schema.names)
+def _split(
+    named: dict[str, list[str]], covariates: bool, frame: Matrix
+) -> tuple[Matrix, dict[str, Any]]:
+    return without(frame, taken_out(named)) if covariates else None, looked_up(frame, named)
 
 
-def _split(named: dict[str, list[str]], covariates: bool, batch: Any) -> tuple[Any, dict[str, Any]]:
-    X = without(batch, taken_out(named)) if covariates else None
-    return X, looked_up(nw.from_native(batch, eager_only=True), named)
-
-
-def _read(function: Reader[T], split: Callable[..., tuple[Any, dict[str, Any]]], *data: Any) -> T:
+def _read(function: Reader[T], split: Split, *data: Matrix) -> T:
     return function(*split(*data))
 
 
 @dataclass
 class _Batches:
-    """A Polars LazyFrame, a DuckDB relation or a PyArrow dataset."""
-
-    table: Any
+    table: LazyTable
     columns: list[str]
-    split: Callable[[Any], tuple[Any, dict[str, Any]]]
-    values: int  # in each batch
-
-    def _frames(self) -> Iterator[Any]:
-        table = self.table
-        size = max(self.values // (len(self.columns) + 1), 10_000)
-        if hasattr(type(table), "collect_schema"):
-            if not hasattr(table, "collect_batches"):
-                raise TypeError("Reading a LazyFrame in batches needs Polars 1.34 or later.")
-            yield from table.select(self.columns).collect_batches(chunk_size=size)
-            return
-        import pyarrow  # both other sources need it themselves
-
-        if hasattr(type(table), "scanner"):
-            reader = table.to_batches(
-                columns=self.columns, batch_size=size, batch_readahead=2, fragment_readahead=1
-            )
-        else:
-            table = table.project(
-                ", ".join('"{}"'.format(x.replace('"', '""')) for x in self.columns)
-            )
-            reader = (
-                table.to_arrow_reader
-                if hasattr(type(table), "to_arrow_reader")
-                else table.fetch_arrow_reader
-            )(size)
-        yield from (pyarrow.Table.from_batches([batch]) for batch in reader)
+    split: Split
+    size: int
 
     def total(self, function: Reader[T]) -> T | None:
-        frames, total = self._frames(), None
-        while group := list(islice(frames, 4)):
-            total = add(total, total_on_threads(partial(_read, function, self.split), group))
-            advance(0)
+        total = None
+        # An open reader blocks its connection for as long as anyone holds the error.
+        with closing(self.table.frames(self.columns, self.size)) as frames:
+            while group := list(islice(frames, 4)):
+                total = add(total, total_on_threads(partial(_read, function, self.split), group))
+                advance(0)
         advance(1)
         return total
 
@@ -123,17 +174,17 @@ class _Batches:
 class _Partitions:
     """Dask's delayed partitions. Only sums reach the client."""
 
-    partitions: list[tuple[Any, ...]]
-    split: Callable[..., tuple[Any, dict[str, Any]]]
+    partitions: list[tuple[object, ...]]
+    split: Split
 
     @classmethod
-    def of_table(cls, table: Any, columns: list[Any], split: Callable[..., Any]) -> "_Partitions":
+    def of_table(cls, table: Any, columns: list[str], split: Split) -> "_Partitions":
         parts = [(part,) for part in table[columns].to_delayed()]
         return cls(parts, lambda part: split(_in_order(part, columns)))
 
     @classmethod
     def of_collections(cls, X: Any, given: dict[str, Any]) -> "_Partitions":
-        parts, names = {}, dict[str, list[Any]]()
+        parts, names = {}, dict[str, list[str]]()
         for role, data in (given if X is None else {"X": X} | given).items():
             if not is_dask(data):
                 raise TypeError(
@@ -165,20 +216,20 @@ class _Partitions:
         return total
 
 
-def _call(function: Callable[..., T], *arguments: Any) -> T:
+def _call(function: Callable[..., T], *arguments: object) -> T:
     return function(*arguments)
 
 
 def _by_role(
-    roles: list[str], names: dict[str, list[Any]], *parts: Any
-) -> tuple[Any, dict[str, Any]]:
+    roles: list[str], names: dict[str, list[str]], *parts: Matrix
+) -> tuple[Matrix, dict[str, Any]]:
     given = {
         role: _in_order(x, names[role]) if role in names else x for role, x in zip(roles, parts)
     }
     return given.pop("X", None), given
 
 
-def _in_order(frame: Any, names: list[Any]) -> Any:
+def _in_order(frame: Matrix, names: list[str]) -> Matrix:
     """Dask does not check that a partition has the columns that its frame declares."""
     if set(frame.columns) != set(names):
         raise ValueError(

@@ -10,10 +10,12 @@ from typing import Any, NamedTuple, NoReturn, TypeVar
 import numpy as np
 
 from skrand.data.batches import Batch
+from skrand.data.census import Census
 from skrand.data.checks import check_leaks, imbalance_findings, unbalanced
 from skrand.data.covariates import Encoder
-from skrand.data.experiment import Experiment
-from skrand.data.sources import Source
+from skrand.data.experiment import Experiment, check_arms_left
+from skrand.data.passes import Passes, refuse_changed
+from skrand.data.sources import refuse_large
 from skrand.design.design import Design
 from skrand.exceptions import Finding
 from skrand.numerics import Array, Matrix
@@ -24,14 +26,7 @@ T = TypeVar("T")
 Step = Callable[[Any], Any]
 
 
-def _changed(how: str) -> NoReturn:
-    raise ValueError(
-        f"The source changed between passes: {how}. Fit a fixed snapshot of it, without random "
-        "sampling or files that are still being written."
-    )
-
-
-def _chained(steps: tuple[Step, ...], value: Any) -> Any:
+def _chained(steps: tuple[Step, ...], value: object) -> Any:
     for step in steps:
         value = step(value)
     return value
@@ -44,6 +39,7 @@ def _in_arm(arm: int | None, steps: tuple[Step, ...], block: Block) -> Any:
 class Lazy(NamedTuple):
     """Covariates that each batch computes: the encoding, then some steps."""
 
+    encoder: Encoder
     steps: tuple[Step, ...] = ()
 
 
@@ -54,50 +50,39 @@ class Loader:
     design: Design
     arms: dict[object, int]
     strata: dict[object, int]
-    encoder: Encoder
     mean_mass: float
-    allow_missing: bool
     outcome: Callable[[Batch], Array]
+
+    @classmethod
+    def of(
+        cls, design: Design, arms: list[object], census: Census, outcome: Callable[[Batch], Array]
+    ) -> Loader:
+        codes = [{x: code for code, x in enumerate(labels)} for labels in (arms, census.strata)]
+        n_rows, mass, _ = census.totals
+        return cls(design, codes[0], codes[1], mass / n_rows, outcome)
 
     def sample(self, batch: Batch, X: Lazy | None) -> tuple[Sample, Array]:
         if not (self.arms.keys() >= set(batch.arms) and self.strata.keys() >= set(batch.strata)):
-            _changed("it has a new arm or stratum")
+            refuse_changed("it has a new arm or stratum")
+        design, arm, stratum = self.design, batch.arm, None
         codes = [self.arms[label] for label in batch.arms]
-        design = self.design
-        n = len(batch.arm)
-        arm = (
-            batch.arm
-            if codes == list(range(len(codes)))
-            else np.array(codes, dtype=np.int8).take(batch.arm)
-        )
-        stratum = (
-            np.array([self.strata[x] for x in batch.strata])[batch.stratum]
-            if design.stratified
-            else None
-        )
+        if codes != list(range(len(codes))):
+            arm = np.array(codes, dtype=np.int8).take(arm)
+        if design.stratified:
+            stratum = np.array([self.strata[x] for x in batch.strata])[batch.stratum]
         mass = batch.columns["sample_weight"] / self.mean_mass if design.weighted else None
-        matrix = (
-            np.empty((n, 0)) if X is None else self.encoder.build(batch.covariates, n, not X.steps)
-        )
-        matrix = _chained(() if X is None else X.steps, matrix)
-        return Sample(
-            matrix,
-            self.outcome(batch),
-            design.weights(arm, stratum, mass),
-            stratum,
-            batch.cluster,
-            mass,
-        ), arm
+        matrix = np.empty((len(arm), 0))
+        if X is not None:
+            matrix = _chained(X.steps, X.encoder.build(batch.covariates, len(arm), not X.steps))
+        weights = design.weights(arm, stratum, mass)
+        return Sample(matrix, self.outcome(batch), weights, stratum, batch.cluster, mass), arm
 
     def rows(self, sample: Sample, arm: Array) -> LocalRows[Block]:
         members = [np.flatnonzero(arm == code) for code in range(len(self.arms))]
         return LocalRows.split(sample, members, whole=False)
 
-    def sums(self, X: Lazy | None, function: Step, *raw: Any) -> tuple[Any, ...] | None:
-        if (batch := Batch.read(*raw, self.allow_missing)) is None:  # type: ignore[call-arg]
-            return None
-        sums = self.rows(*self.sample(batch, X)).sums(lambda block: (function(block), block.size))
-        return sums, batch.fingerprint()
+    def sums(self, X: Lazy | None, function: Callable[[Block], T], batch: Batch) -> dict[int, T]:
+        return self.rows(*self.sample(batch, X)).sums(function)
 
 
 @dataclass(frozen=True)
@@ -109,19 +94,9 @@ class StreamedRows(Rows[Any]):
     in_memory = False
 
     def sums(self, function: Callable[[Any], T]) -> dict[int, T]:
-        stream = self.experiment.stream
-        work = partial(_in_arm, self.arm, (*self.steps, function))
-        sums, fingerprint = stream.source.total(partial(stream.loader.sums, self.X, work)) or (
-            {},
-            {},
-        )
-        sizes = stream.loader.design.sizes
-        if {arm: size for arm, (_, size) in sums.items()} != dict(enumerate(sizes.tolist())):
-            _changed(f"it had {sizes.sum():,} rows, and its arms' sizes are now others")
-        for key, (total, size) in stream.fingerprint.items():
-            if abs(fingerprint[key][0] - total) > 1e-10 * (size + abs(total)):
-                _changed("its values are now others")
-        return {arm: sums[arm][0] for arm in range(len(sizes)) if self.arm in (None, arm)}
+        experiment, work = self.experiment, partial(_in_arm, self.arm, (*self.steps, function))
+        sums = experiment.passes.total(partial(experiment.loader.sums, self.X, work)) or {}
+        return {arm: sums[arm] for arm in range(len(experiment.arms)) if self.arm in (None, arm)}
 
     def map(self, function: Callable[[Any], T]) -> Rows[T]:
         return replace(self, steps=(*self.steps, function))
@@ -133,85 +108,133 @@ class StreamedRows(Rows[Any]):
         sample, arm = self.experiment.sampled(self.X)
         if self.arm is not None or np.bincount(arm, minlength=len(self.experiment.arms)).min() < 2:
             return None
-        return self.experiment.stream.loader.rows(sample, arm).map(partial(_chained, self.steps))
+        return self.experiment.loader.rows(sample, arm).map(partial(_chained, self.steps))
 
 
-class Stream(NamedTuple):
-    source: Source
-    loader: Loader
-    batches: list[Batch]  # a bounded sample
-    fingerprint: dict[object, Array]
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class StreamedExperiment(Experiment):
     """Only counts and a bounded sample are held. ``y`` has no rows, and tells only its shape."""
 
-    stream: Stream = field(kw_only=True)
+    passes: Passes
+    loader: Loader
+    census: Census = field(repr=False)  # without its sums by cluster
     in_memory = False
 
     def held(self, feature: str) -> NoReturn:
-        raise ValueError(f"{feature} needs the rows in memory, and is not supported on Dask.")
+        refuse_large(feature)
+
+    def subset(self, index: Array) -> NoReturn:
+        self.held("Choosing rows by position")
+
+    def derived(self, y: Array) -> NoReturn:
+        self.held("An outcome that is computed from all rows")
+
+    def with_covariates(self, X: Matrix) -> NoReturn:
+        self.held("Transforming the covariates")
+
+    def screen_table(self) -> NoReturn:
+        self.held("A Pipeline")
+
+    @property
+    def has_gaps(self) -> bool:
+        return any(np.isnan(self.loader.outcome(batch)).any() for batch in self.census.gaps)
+
+    def counted(self) -> Experiment:
+        if self.census.weights is None or self.census.weights.low > 0:
+            return self
+        return self._where(lambda batch: batch.columns["sample_weight"] > 0)
+
+    def observed(self) -> Experiment:
+        outcome = self.loader.outcome
+        return self._where(lambda batch: ~np.isnan(outcome(batch))) if self.has_gaps else self
+
+    def _where(self, keep: Callable[[Batch], Array]) -> Experiment:
+        """Count the rows that stay, in one pass. They keep their places, as in Design.subset."""
+        passes, before = self.passes.where(keep), self.design
+        census = passes.total(Census.of)
+        if census is None:
+            check_arms_left(self.arms, 0 * before.sizes, before.drawn)
+        assert census is not None
+        design = census.design(self.arms, census.by_cluster(self.arms), before.weighted)
+        check_arms_left(self.arms, design.draws.sum(axis=0), design.drawn)
+        if design.stratified and not design.counts.all():
+            design = Design(
+                design.counts,
+                design.draws if design.clustered else None,
+                design.squares,
+                design.masses if design.weighted else None,
+                before.assigned[[self.loader.strata[label] for label in census.strata]],
+            )
+        return replace(
+            self,
+            design=design,
+            passes=passes,
+            loader=Loader.of(design, self.arms, census, self.loader.outcome),
+            census=census._replace(clusters=None, cluster_spellings=None),
+            whole=self.whole or self,
+        )
 
     def _selecting(self, outcome: Callable[[Batch], Array], names: tuple[str, ...]) -> Experiment:
-        stream = self.stream._replace(loader=replace(self.stream.loader, outcome=outcome))
         y = np.empty((len(names), 0) if len(names) > 1 else 0)
-        return replace(self, y=y, outcome_names=names, stream=stream)
+        return replace(self, y=y, outcome_names=names, loader=replace(self.loader, outcome=outcome))
 
     def outcome(self, j: int) -> Experiment:
-        before = self.stream.loader.outcome
+        before = self.loader.outcome
         return self._selecting(lambda batch: before(batch)[j], (self.outcome_names[j],))
 
     def beside(self, role: str) -> Experiment:
-        before = self.stream.loader.outcome
+        before = self.loader.outcome
         return self._selecting(
             lambda batch: np.array([before(batch), batch.columns[role]]), self.outcome_names * 2
         )
 
     def with_outcome(self, function: Callable[[Array], Array]) -> Experiment:
-        before = self.stream.loader.outcome
+        before = self.loader.outcome
         return self._selecting(lambda batch: function(before(batch)), self.outcome_names[:1])
 
-    def encoded(self, lazily: bool = False) -> tuple[Encoder, Matrix]:
+    def encoded(self, lazily: bool = False, drop_first: bool = False) -> tuple[Encoder, Matrix]:
         if self.X is None:
-            raise ValueError("There are no covariates. Pass some, or use DifferenceInMeans.")
-        return self.stream.loader.encoder, Lazy()
+            return super().encoded()  # refuses
+        encoder = Encoder.of(self.census.profiles, drop_first)
+        return encoder, Lazy(encoder)
 
     def rows(
         self, X: Matrix = None, weights: Array | None = None, keep: Array | None = None
     ) -> Rows[Block]:
+        if weights is not None or keep is not None:
+            self.held("Weighting or choosing rows by position")
         return StreamedRows(self, X)
 
     def mapped(self, X: Matrix, function: Callable[[Array], Array]) -> Matrix:
-        return Lazy((*X.steps, function))
+        return X._replace(steps=(*X.steps, function))
 
     def sampled(self, X: Lazy | None) -> tuple[Sample, Array]:
         """Return the sample's columns, and its arms."""
-        samples, arms = zip(*(self.stream.loader.sample(batch, X) for batch in self.stream.batches))
+        samples, arms = zip(*(self.loader.sample(x, X) for x in self.census.sample.batches))
 
-        def joined(name: str) -> Any:
+        def joined(name: str) -> Matrix:
             parts = [getattr(sample, name) for sample in samples]
             return None if parts[0] is None else np.concatenate(parts, axis=-(name == "y"))
 
         return Sample(*map(joined, vars(samples[0]))), np.concatenate(arms)
 
     def origin(self, X: Matrix) -> Array:
-        batch = max(self.stream.batches, key=lambda batch: len(batch.arm))
-        return origin_of(self.stream.loader.sample(batch, X)[0].X)
+        batch = max(self.census.sample.batches, key=lambda batch: len(batch.arm))
+        return origin_of(self.loader.sample(batch, X)[0].X)
 
     def screen(self, X: Matrix, names: list[str], suspects: Array | None = None) -> list[Finding]:
         """Look for leaks and imbalance in the sample."""
         sample, arm = self.sampled(X)
-        if len(np.unique(arm)) < len(self.arms):
+        if self.screened or len(np.unique(arm)) < len(self.arms):
             return []
         stratum, cluster = (
             x if x is None else first_appearances(x)[1] for x in (sample.stratum, sample.cluster)
         )
-        design = Design.of(arm, len(self.arms), stratum, cluster)
-        batches = self.stream.batches
+        design = Design.of(arm, len(self.arms), stratum, cluster, sample.mass)
         later = [
-            [x.y, *([x.columns["received"]] if "received" in x.columns else [])] for x in batches
+            np.vstack([x.y, *(x.columns[k] for k in ("received", "event") if k in x.columns)])
+            for x in self.census.sample.batches
         ]
-        check_leaks(sample.X, names, np.hstack([np.vstack(each) for each in later]), design)
+        check_leaks(sample.X, names, np.hstack(later), design)
         suspects = np.arange(len(names)) if suspects is None else suspects
         return list(imbalance_findings([names[j] for j in unbalanced(design, sample.X, suspects)]))

@@ -8,8 +8,10 @@ import numpy as np
 
 from skrand.data.arms import MAX_ARMS, label_array
 from skrand.data.columns import listing
+from skrand.data.covariates import as_table
 from skrand.data.naming import by_name
-from skrand.data.reading import read_draws, refuse_streams
+from skrand.data.reading import read_draws
+from skrand.data.sources import collected
 from skrand.design.assignments import shuffled
 from skrand.design.design import generator
 from skrand.exceptions import ValidityWarning, warn
@@ -58,7 +60,8 @@ def assign(
     >>> int((z == "new").sum())
     2
     """
-    refuse_streams(units, {"strata": strata, "clusters": clusters}, "assign")
+    units = collected(units, "assign")
+    units = as_table(units) if hasattr(type(units), "schema") else units
     labels = _read_arms(arms, shares)
     planned = read_shares(shares, labels)
     counted = isinstance(units, numbers.Number)

@@ -8,12 +8,11 @@ from scipy import special
 
 from skrand.average.missing import attrition_p_value
 from skrand.data.arms import ANY_CONTROL, order_arms
-from skrand.data.columns import is_lazy, listing, read_labels
+from skrand.data.columns import listing
 from skrand.data.covariates import Encoder
 from skrand.data.experiment import Experiment
-from skrand.data.naming import by_name
 from skrand.data.reading import read_experiment
-from skrand.data.scanning import scan_experiment
+from skrand.data.sources import rereadable
 from skrand.inference.docstrings import documented
 from skrand.inference.table import Row, Table, from_rows
 from skrand.numerics import Array
@@ -65,6 +64,11 @@ def check_assignment(
     if X is None and y is None and shares is None:
         raise ValueError("There is nothing to check. Pass X, y or the planned shares=.")
     given = {"y": y, "z": z, "strata": strata, "clusters": clusters}
+    with rereadable(X) as source:
+        return _checked(source, given, shares)
+
+
+def _checked(X: Any, given: dict[str, Any], shares: Any) -> Table:
     labels, counts, experiment = _read(X, given)
     rows, notes, problems = list[Row](), [], []
     if shares is not None:
@@ -97,7 +101,7 @@ def check_assignment(
                 problems.append(
                     f"Column {names} differs far beyond chance; was it measured afterwards?"
                 )
-        if y is not None:
+        if given["y"] is not None:
             rows.append({"check": "attrition", "p_value": _attrition(experiment)})
     failed = [_ADVICE[str(row["check"])] for row in rows if float(row["p_value"] or 0) < _ALARM]
     if failed or problems:
@@ -119,23 +123,11 @@ def check_assignment(
 
 def _read(X: Any, given: dict[str, Any]) -> tuple[list[object], Array, Experiment | None]:
     """Return the arms that have units, their numbers of draws, and any experiment."""
-    if any(map(is_lazy, (X, *given.values()))):
-        experiment: Experiment = scan_experiment(X, given, ANY_CONTROL, estimable=False)
-        return experiment.arms, experiment.design.draws.sum(axis=0), experiment
-    found = by_name(X, given)[1]
-    labels, codes = read_labels(found["z"], "z").factorize()
-    if len(labels) == 1:
-        draws = (
-            codes
-            if found["clusters"] is None
-            else read_labels(found["clusters"], "clusters").factorize()[0]
-        )
-        return labels, np.array([len(draws)]), None
-    given = given | {"y": np.zeros(len(codes))} if given["y"] is None else given
     experiment = read_experiment(
         X, given, ANY_CONTROL, several=True, allow_missing=True, estimable=False
     )
-    return experiment.arms, experiment.design.draws.sum(axis=0), experiment
+    counts = experiment.design.draws.sum(axis=0)
+    return experiment.arms, counts, experiment if len(counts) > 1 else None
 
 
 def _sample_ratio(labels: list[object], counts: Array, shares: Any) -> tuple[float, str]:

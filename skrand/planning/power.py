@@ -17,8 +17,9 @@ from skrand.data.checks import check_leaks, checkable
 from skrand.data.covariates import as_table
 from skrand.data.experiment import Experiment
 from skrand.data.naming import by_name
-from skrand.data.reading import check_lengths, check_rows, read_draws, refuse_streams
+from skrand.data.reading import check_lengths, check_rows, read_draws
 from skrand.data.roles import read_outcomes
+from skrand.data.sources import collected
 from skrand.design.design import Design
 from skrand.estimands.survival import SurvivalEffect
 from skrand.inference.docstrings import documented
@@ -226,7 +227,7 @@ def _stated_outcome(sd: Any, rate: Any) -> Outcome:
 
 
 def _read_past(X: Any, given: dict[str, Any]) -> Experiment:
-    refuse_streams(X, given, "solve_power")
+    X = collected(X, "solve_power")
     X, given, _ = by_name(X if X is None else as_table(X), given)
     y = read_outcomes(given.pop("y"), allow_missing=False)[0]
     if y.ndim > 1:
