@@ -14,8 +14,8 @@ import pytest
 import skrand
 from tests.test_docs import ROOT, blocks
 
-LAYERS = """plot planning simulation compose estimands average individual equations models inference
-data design numerics datasets exceptions"""
+LAYERS = """plot planning simulation compose estimators estimands analysis models inference data
+design numerics datasets exceptions"""
 EXTRAS = "pandas", "polars", "pyarrow", "matplotlib", "dask", "distributed", "duckdb"
 HIDE_EXTRAS = f"""
 import sys

@@ -64,7 +64,7 @@ class Supplies:
         return y
 
     def column(self, y):
-        role = self._roles[-1]
+        role = self._recipe().estimand.roles[0]
         return {role: 1 if y is None else arms(y) + 1 if role != "event" else arms(y) * 0 + 1}
 
 

@@ -43,8 +43,15 @@ class Averages:
         predictions = self.predictions and Span(self.predictions.low[j], self.predictions.high[j])
         outcomes = Span(self.outcomes.low[j], self.outcomes.high[j])
         return Averages(
-            predicted, observed, observed_sd, residual, residual_sd, predictions, outcomes,
-            self.gradient, self.own_gradient,
+            predicted,
+            observed,
+            observed_sd,
+            residual,
+            residual_sd,
+            predictions,
+            outcomes,
+            self.gradient,
+            self.own_gradient,
         )
 
     @property

@@ -1,11 +1,10 @@
 """Results for a vector of parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from skrand.analysis.estimand import Analysis
 from skrand.design.covariance import Covariance
 from skrand.inference.estimates import Entry, Estimates, Setting
 from skrand.inference.intervals import wald

@@ -158,5 +158,3 @@ def _check_close(given: Array, numerical: Array, scale: Array, name: str) -> Non
             f"{name} disagrees with the numerical derivative at the solution. Check its sign, "
             f"scale and order of axes, or leave {name}= out."
         )
-
-

@@ -4,7 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, runtime_checkable, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import (
+    Any,
+    ClassVar,
+    Literal,
+    NamedTuple,
+    Protocol,
+    TypeAlias,
+    TypeVar,
+    runtime_checkable,
+)
 
 import numpy as np
 
@@ -40,7 +49,7 @@ class Shifts(Protocol):
     """An estimand for which a constant effect has a meaning, as in a randomization interval."""
 
     def sharp_null(self, experiment: Experiment) -> tuple[Estimand[Any], Array | None]:
-        """Return what to test once that effect is taken out of y, and what the effect multiplies."""
+        """Return what to test once that effect is taken out of y, and what it multiplies."""
 
 
 class Events(NamedTuple):

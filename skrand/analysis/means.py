@@ -84,7 +84,9 @@ class Means(NamedTuple):
             if part.predictor is not None:
                 each[j] += saturation_findings(self.covariance.n_saturated, experiment)
                 if found.predictions is not None:
-                    each[j] += extrapolation_findings(found.predictions, found.range, experiment.arms)
+                    each[j] += extrapolation_findings(
+                        found.predictions, found.range, experiment.arms
+                    )
         # A second column often never varies in an arm, and that is no fault of the data.
         return each[0] + [
             finding._replace(message=f"For {name}: {finding.message}")
@@ -112,9 +114,13 @@ class Means(NamedTuple):
             )
 
 
-def _influence_alone(part: Adjustment, found: Averages, options: Options, block: Block) -> list[Influence]:
+def _influence_alone(
+    part: Adjustment, found: Averages, options: Options, block: Block
+) -> list[Influence]:
     own = assisted_influence(part, found, options.population == "super")
-    return [with_overfit(own(block), part.experiment.overfit if options.variance == "auto" else None)]
+    return [
+        with_overfit(own(block), part.experiment.overfit if options.variance == "auto" else None)
+    ]
 
 
 def assisted_means(columns: Columns, adjustments: Adjustments, options: Options) -> Means:
@@ -139,7 +145,9 @@ def assisted_means(columns: Columns, adjustments: Adjustments, options: Options)
     request = Request(method, np.arange(values.size).reshape(values.shape))
     simple = design.complete and not design.weighted and len(columns.names) == 1
     if method == "jackknife":
-        spread = first.jackknife(_assisted, values[0], population, options.random_state, options.n_jobs)
+        spread = first.jackknife(
+            _assisted, values[0], population, options.random_state, options.n_jobs
+        )
     elif first.predictor and design is experiment.design and not simple:
         # The unadjusted covariance shares the passes, which are dear on a stream.
         own = np.array([each.observed for each in found])
@@ -153,7 +161,9 @@ def assisted_means(columns: Columns, adjustments: Adjustments, options: Options)
     if first.predictor and plain is None:
         plain = unadjusted_covariance(columns, design, found, population)
     wording = _ASSISTED if first.predictor else _UNADJUSTED
-    return Means(columns, adjustments, options, method, wording, found, values, spread, of_block, plain)
+    return Means(
+        columns, adjustments, options, method, wording, found, values, spread, of_block, plain
+    )
 
 
 def _assisted(predictions: Array, residual: Array, weights: Array | None) -> Array:
@@ -161,7 +171,7 @@ def _assisted(predictions: Array, residual: Array, weights: Array | None) -> Arr
 
 
 def by_row(experiment: Experiment, influence: Rows[list[Influence]], gradient: Array) -> Array:
-    """Return the influence on functions of some estimates, of each of the whole experiment's rows."""
+    """Return how far each of the whole experiment's rows moves functions of some estimates."""
 
     def of_block(parts: list[Influence]) -> list[tuple[Array | None, Array]]:
         values = np.concatenate([part.values(part.residuals) for part in parts])

@@ -84,13 +84,13 @@ def _one(recipe: Recipe, experiment: Experiment) -> Analysis:
 
 def _several(recipe: Recipe, experiment: Experiment) -> Analysis:
     """Fit the outcomes in the same passes where that changes nothing; otherwise one by one."""
-    estimand, plan, options, average = recipe
+    estimand, plan, options, _ = recipe
     names, parts = experiment.outcome_names, []
     if _may_share(recipe, experiment) and (adjustments := plan.fit_together(experiment)):
         means = assisted_means(Columns(experiment), adjustments, options)
-        for name, own in zip(names, means.by_outcome()):
+        for name, single in zip(names, means.by_outcome()):
             with _about(name):
-                parts.append(estimand.effects(own))
+                parts.append(estimand.effects(single))
         gradients = [part.gradient for part in parts if part.gradient is not None]
         return _gathered(parts, experiment, means.covariance.by_blocks(gradients))
     experiment.held("With these options, a fit to several outcomes")

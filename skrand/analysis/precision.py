@@ -1,10 +1,11 @@
 """How much variance an adjustment removes."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from collections.abc import Sequence
-from skrand.analysis.estimand import Columns
 from skrand.analysis.averages import Averages, assisted_influence, averages, mean_loadings
+from skrand.analysis.estimand import Columns
 from skrand.data.experiment import Experiment
 from skrand.design.design import Design
 from skrand.design.influence import Influence
@@ -22,7 +23,9 @@ def plain_influence(design: Design, means: Array, block: Block) -> Influence:
     )
 
 
-def unadjusted_covariance(columns: Columns, fitted: Design, found: Sequence[Averages], population: str) -> Array:
+def unadjusted_covariance(
+    columns: Columns, fitted: Design, found: Sequence[Averages], population: str
+) -> Array:
     """Return as much of Neyman's covariance of the arms' own means as the effects need."""
     experiment, design = columns.experiment, columns.experiment.design
     if fitted is design and design.complete and not design.weighted and len(columns.names) == 1:
@@ -46,7 +49,9 @@ def residual_variance(experiment: Experiment, predictions: Array, population: st
     design = experiment.design
     adjustment = Adjustment(experiment, Predictions(predictions), experiment.rows())
     influence = assisted_influence(adjustment, averages(adjustment, False), population == "super")
-    spread = covariance(design, adjustment.rows.map(lambda b: [influence(b)]), Request("neyman"), population)
+    spread = covariance(
+        design, adjustment.rows.map(lambda b: [influence(b)]), Request("neyman"), population
+    )
     differences = np.eye(design.n_arms)[1:] - np.eye(design.n_arms)[0]
     return float(spread.along(differences)[0].sum())
 

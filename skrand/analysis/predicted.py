@@ -59,7 +59,9 @@ def predicted_means(
     if method == "jackknife":
         own, summarise = _residual_influence(adjustment, found, scale), partial(_mean_values, scale)
         values = summarise(adjustment.predictions(), found.residual, design.mass)
-        spread = adjustment.jackknife(summarise, values, population, options.random_state, options.n_jobs)
+        spread = adjustment.jackknife(
+            summarise, values, population, options.random_state, options.n_jobs
+        )
     else:
         values, own = _sandwich(adjustment, found, scale, method, population)
         request = Request(method, np.arange(design.n_arms)[None])
@@ -142,5 +144,3 @@ def _sampling(
     predictions = np.array([outcomes.mean(block, arm) for arm in range(len(outcomes.arms))]).T
     direct = (_unit_values(scale, predictions) - values).T / n_units
     return direct if block.mass is None else direct * block.mass
-
-

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skrand.design.covariance import Covariance
-from skrand.inference.intervals import pointwise_limits
 from skrand.analysis.averages import Averages, corrected_sds
+from skrand.design.covariance import Covariance
 from skrand.design.design import Design
 from skrand.design.influence import Influence
+from skrand.inference.intervals import pointwise_limits
 from skrand.inference.scales import Scale
 from skrand.models.outcomes import OutcomeModels
 from skrand.numerics import Array
@@ -108,5 +108,3 @@ def prediction_limits(outcomes: OutcomeModels, spread: Covariance, X: Array, lev
         gradient = np.pad(slope - slopes[0], ((0, 0), (spread.size - slope.shape[1], 0)))
         limits.append(pointwise_limits(fit.mean - fits[0].mean, spread, gradient, level))
     return np.stack(limits, axis=1)
-
-

@@ -15,7 +15,10 @@ _VARIANCES = ("auto", "neyman", "published", *LEVERAGE_POWER, "jackknife", "shar
 
 
 def choose_variance(
-    options: Options, experiment: Experiment, adjustment: Adjustment, residual_based: tuple[str, ...]
+    options: Options,
+    experiment: Experiment,
+    adjustment: Adjustment,
+    residual_based: tuple[str, ...],
 ) -> str:
     """Return the method that ``variance`` stands for with these models.
 

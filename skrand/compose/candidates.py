@@ -1,34 +1,34 @@
 """Choose among outcome models by their held-out variance."""
 
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
+
 import numpy as np
+from sklearn.base import clone
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer
 
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, ClassVar
-from sklearn.base import clone
 from skrand.analysis.estimand import Options
 from skrand.analysis.precision import residual_variance
 from skrand.compose.imputation import listed_models
+from skrand.data.experiment import Experiment
 from skrand.design.design import generator
 from skrand.exceptions import Finding
-from skrand.models.adapters import describe_model
+from skrand.models.adapters import Model, describe_model
 from skrand.models.adjustment import Adjustments
 from skrand.models.crossfit import cross_fit
 from skrand.models.diagnostics import extrapolation_findings
 from skrand.models.features import prepare
 from skrand.models.plans import ModelPlan
+from skrand.models.regressors import GLM, NonlinearLeastSquares
 from skrand.models.support import repaired
 from skrand.numerics import Array
 from skrand.numerics.parallel import on_workers
 from skrand.numerics.sums import Span
-from skrand.data.experiment import Experiment
-from skrand.models.adapters import Model
-from skrand.models.regressors import GLM, NonlinearLeastSquares
 
 _BOOSTING_ARM = 400  # enough for a training fold to fill eight leaves of 20 units twice over
 _SPLINE_COLUMNS = 200

@@ -1,6 +1,6 @@
 """ImputedOutcomes."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Self
@@ -10,24 +10,22 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from collections.abc import Hashable
-from skrand.design.design import Seed
 from skrand.data.arms import ANY_CONTROL
 from skrand.data.covariates import Encoder
 from skrand.data.experiment import Experiment
 from skrand.data.reading import read_experiment
-from skrand.design.design import generator
+from skrand.design.design import Seed, generator
 from skrand.design.influence import Overfit
-from skrand.exceptions import Finding, ValidityWarning
-from skrand.estimators.docstrings import documented
 from skrand.estimators.base import ExperimentMixin, forget
+from skrand.estimators.docstrings import documented
+from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.options import check_choice
 from skrand.models.adapters import Model, check_model
 from skrand.models.adjustment import Predictor
-from skrand.models.plans import ModelPlan
 from skrand.models.diagnostics import extrapolation_findings
 from skrand.models.features import prepare
 from skrand.models.outcomes import OutcomeModels
+from skrand.models.plans import ModelPlan
 from skrand.numerics import Array
 from skrand.numerics.sums import Span
 
@@ -162,7 +160,9 @@ class ImputedOutcomes(TransformerMixin, ExperimentMixin, BaseEstimator):
         control = ANY_CONTROL if self.control is None else self.control
         given = {"y": y, "z": z, "strata": strata, "clusters": clusters}
         piped = isinstance(z, PipelineArms)
-        experiment = replace(read_experiment(X, given, control, estimable=not piped), screened=piped).held("ImputedOutcomes")
+        experiment = replace(
+            read_experiment(X, given, control, estimable=not piped), screened=piped
+        ).held("ImputedOutcomes")
         rng = generator(self.random_state)
         # One seed gives every model the same folds.
         plan = ModelPlan(None, True, self.cross_fit, "auto", int(rng.integers(2**31)), self.n_jobs)

@@ -1,10 +1,13 @@
 """EffectPipeline."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from typing import Any, Self
 
+import narwhals.stable.v2 as nw
 import numpy as np
+from scipy import sparse
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline, make_pipeline
@@ -12,25 +15,22 @@ from sklearn.preprocessing import TargetEncoder
 from sklearn.utils import get_tags
 from sklearn.utils.metaestimators import available_if
 
-import narwhals.stable.v2 as nw
-from scipy import sparse
-from collections.abc import Callable
 from skrand.analysis.path import Recipe, analyse, covariate_list
-from skrand.data.sources import collected, rereadable
-from skrand.estimators.base import DESIGN_REQUEST, EffectEstimator, forget, read, recipe_of, store
-from skrand.numerics.tables import take
 from skrand.compose.imputation import ImputedOutcomes, PipelineArms
 from skrand.data.covariates import as_table
 from skrand.data.experiment import Experiment
 from skrand.data.naming import by_name, without
 from skrand.data.reading import check_lengths
+from skrand.data.sources import collected, rereadable
 from skrand.design.design import Design, generator
 from skrand.design.influence import Overfit
-from skrand.exceptions import Finding, ValidityWarning
+from skrand.estimators.base import DESIGN_REQUEST, EffectEstimator, forget, read, recipe_of, store
 from skrand.estimators.docstrings import documented
+from skrand.exceptions import Finding, ValidityWarning
 from skrand.models.adapters import Model
 from skrand.models.steps import flat_steps, ignores_outcome, leaves, nested, seeded
 from skrand.numerics import Array, Matrix
+from skrand.numerics.tables import take
 
 _REPORTS = "summary", "contrast", "joint_test", "wald_test", "confidence_set", "heterogeneity_test"
 
@@ -156,7 +156,8 @@ class EffectPipeline(Pipeline):
             "sample_weight": sample_weight,
         }
         X, given, _ = by_name(
-            collected(X, "score"), {k: data for k, data in (given | columns).items() if data is not None}
+            collected(X, "score"),
+            {k: data for k, data in (given | columns).items() if data is not None},
         )
         return flat_steps(self)[-1][1].score(self._transformed(X), given.pop("y", None), **given)
 
@@ -217,7 +218,10 @@ def fit_transformers(pipeline: Model, experiment: Experiment) -> Experiment:
 
 def _fit_steps(pipeline: Pipeline, experiment: Experiment) -> Experiment:
     design, X = experiment.design, experiment.X
-    random_state, seen = last_step(pipeline).random_state, np.flatnonzero(~np.isnan(np.atleast_2d(experiment.y)[0]))
+    random_state, seen = (
+        last_step(pipeline).random_state,
+        np.flatnonzero(~np.isnan(np.atleast_2d(experiment.y)[0])),
+    )
     overfits, findings = [], list(experiment.findings)
     for level in nested(pipeline):
         for j, (name, step) in enumerate(level.steps[:-1]):

@@ -1,22 +1,17 @@
 """ModelAssistedCV."""
 
-from typing import Any, Self
 from collections.abc import Hashable
-import numpy as np
+from typing import Any
+
 from skrand.analysis.path import Recipe
-from skrand.design.design import Seed
-from skrand.estimators.arms import ArmsEstimator, PredictionsMixin
-from skrand.estimators.base import estimates, options_of
-from skrand.estimators.docstrings import documented
-from skrand.inference.options import check_choice
-from skrand.inference.scales import ScaleOption, read_scale
-from skrand.models.adapters import Model, fits_rates, is_parametric
-from skrand.models.plans import ArmMeansOnly, ModelPlan, NoModel, Plan
-from skrand.models.regressors import GLM
-from skrand.numerics import Array
 from skrand.compose.candidates import Selection
 from skrand.compose.splitter import check_folds
+from skrand.design.design import Seed
 from skrand.estimands.mean import Mean
+from skrand.estimators.arms import ArmsEstimator, PredictionsMixin
+from skrand.estimators.base import estimates, options_of
+from skrand.inference.options import check_choice
+from skrand.inference.scales import ScaleOption, read_scale
 
 
 @estimates(Mean)
@@ -90,6 +85,6 @@ class ModelAssistedCV(PredictionsMixin, ArmsEstimator):
         check_folds("cv", self.cv)
         check_choice("variance", self.variance, ("auto", "neyman", "published", "sharp"), " here")
         options = options_of(self, self.missing)
-        return Recipe(Mean(read_scale(self.scale)), Selection(self.models, self.cv, options), options)
-
-
+        return Recipe(
+            Mean(read_scale(self.scale)), Selection(self.models, self.cv, options), options
+        )

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from skrand.design.design import Seed
 from skrand.data.arms import ANY_CONTROL
 from skrand.data.reading import read_experiment
-from skrand.design.design import generator
+from skrand.design.design import Seed, generator
 from skrand.estimators.base import DESIGN_REQUEST
 from skrand.numerics import Array
 

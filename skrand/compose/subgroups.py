@@ -10,19 +10,19 @@ from sklearn.base import clone
 from skrand.analysis.estimand import Analysis
 from skrand.analysis.means import joint_covariance
 from skrand.analysis.path import analyse, check_entries
-from skrand.data.sources import collected
-from skrand.estimators.base import recipe_of
-from skrand.inference.estimates import Estimates
-from skrand.inference.joining import join_subgroups, unavailable
 from skrand.compose.pipeline import fit_transformers, last_step, read_for
 from skrand.data.checks import imbalance_findings, unbalanced
 from skrand.data.experiment import Experiment
 from skrand.data.naming import by_name, split_columns
 from skrand.data.reading import check_indexes, check_lengths
 from skrand.data.roles import read_groups
-from skrand.exceptions import Finding, ValidityWarning
+from skrand.data.sources import collected
+from skrand.estimators.base import recipe_of
 from skrand.estimators.docstrings import documented
+from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.effects import Effects
+from skrand.inference.estimates import Estimates
+from skrand.inference.joining import join_subgroups, unavailable
 from skrand.numerics import Array
 
 _MOST_SUBGROUPS = 200
@@ -154,9 +154,7 @@ def _joined(
     # Subgroups are independent unless they share a cluster, or the draws of a stratum.
     if not design.complete:
         blank = np.zeros((len(like), design.n_units))
-        influence = [
-            x.influence() if isinstance(x, Analysis) else blank for x in results
-        ]
+        influence = [x.influence() if isinstance(x, Analysis) else blank for x in results]
         joint = joint_covariance(experiment, np.concatenate(influence), like.setting.population)
     title = f"{like.setting.title}, by subgroup"
     base = like.setting._replace(title=title, design=design.describe(), n_units=design.n_units)

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-
-from collections.abc import Sequence
 from scipy import sparse
-from skrand.numerics.linalg import inverse_root
+
 from skrand.design.tails import Tails
 from skrand.numerics import Array
+from skrand.numerics.linalg import inverse_root
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from collections.abc import Sequence
 from skrand.numerics import Array, Factor
 from skrand.numerics.rows import Block
 from skrand.numerics.sums import scaled
@@ -130,7 +130,9 @@ def unit_totals(influence: Influence, power: int) -> Totals:
     return Totals(block.arm, block.stratum, influence.values(residuals), block.weighted(1.0), fit)
 
 
-def corrected_residuals(residuals: Factor, influence: Influence, power: int) -> tuple[Factor, Fitting]:
+def corrected_residuals(
+    residuals: Factor, influence: Influence, power: int
+) -> tuple[Factor, Fitting]:
     """Divide each residual by (1 - leverage)^(power / 2)."""
     fit = Fitting()
     if influence.hat is not None:

@@ -1,15 +1,22 @@
 """The variance that a design gives to any estimate, from each unit's influence on it."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from skrand.design.clusters import cluster_totals
 from skrand.design.covariance import Covariance
 from skrand.design.design import Design
-from skrand.design.influence import Fitting, Influence, Totals, corrected_residuals, side_by_side, unit_totals
+from skrand.design.influence import (
+    Fitting,
+    Influence,
+    Totals,
+    corrected_residuals,
+    side_by_side,
+    unit_totals,
+)
 from skrand.design.scattered import scattered_totals
 from skrand.design.tails import Powers, Tails
 from skrand.numerics import Array

@@ -45,7 +45,7 @@ class Complier:
     def effects(self, means: Means) -> Analysis:
         arms, dose = means.arms(), means.found[1].range
         compliance, differences = DIFFERENCE.of_means(means.values[1])
-        for arm in np.flatnonzero(np.abs(compliance) <= 1e-12 * max(dose.high, -dose.low)):
+        for arm in np.flatnonzero(np.abs(compliance) <= 1e-12 * max(dose.high, -dose.low)).tolist():
             raise ValueError(
                 f"Arms {arms.arms[0]!r} and {arms.arms[arm + 1]!r} received the treatment equally, "
                 "so there are no compliers. Check received=, or estimate the effect of the "
@@ -53,7 +53,10 @@ class Complier:
             )
         setting = describe(means, DIFFERENCE, _WORDING)
         intention = compare_arms(arms, DIFFERENCE, setting)
-        effect, (on_y, on_dose) = intention.value / compliance, np.kron(np.eye(2)[:, None], differences)
+        effect, (on_y, on_dose) = (
+            intention.value / compliance,
+            np.kron(np.eye(2)[:, None], differences),
+        )
         gradient = (on_y - effect[:, None] * on_dose) / compliance[:, None]
         arms = replace(arms, conditional=(effect, gradient))
         estimates = compare_arms(arms, DIFFERENCE, setting)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import logsumexp, softmax
 
-from numpy.typing import ArrayLike
 from skrand.analysis.system import System
 from skrand.inference.options import check_choice
 from skrand.models.equations import checked_shape

@@ -12,7 +12,6 @@ from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
 from skrand.analysis.means import by_row
 from skrand.analysis.unit_effects import Linearized, UnitEffects, explained_bounds
 from skrand.data.columns import listing
-from skrand.data.covariates import Encoder, as_table
 from skrand.data.experiment import Experiment
 from skrand.design.covariance import Covariance
 from skrand.estimands.effect_families import Discrete, EffectFamily
@@ -46,7 +45,7 @@ class Individual:
     outcomes: ClassVar[Outcomes] = "one"
 
     def columns(self, experiment: Experiment) -> Columns:
-        encoder, X = Encoder.fit(as_table(experiment.held("IndividualEffects").X), drop_first=True)
+        encoder, X = experiment.held("IndividualEffects").encoded(drop_first=True)
         if isinstance(self.family, Discrete) and not np.isin(experiment.y, (0, 1)).all():
             raise ValueError(
                 f"family={self.family.name!r} needs a binary outcome, but y has values other than "
@@ -84,7 +83,9 @@ class Individual:
         findings = dict.fromkeys([*found.columns.findings, *adjustment.findings, *saturated])
         setting = found.options.setting(experiment.design, title, sentences, found.method, findings)
         estimates = smooth_estimates(coef, spread, mapping, names, setting)
-        return Analysis(estimates, coef.shape, attributes, partial(by_row, experiment, influence, mapping))
+        return Analysis(
+            estimates, coef.shape, attributes, partial(by_row, experiment, influence, mapping)
+        )
 
     def truth(self, potential: Potential) -> Array:
         modifiers, X = Modifiers.fit(potential.experiment, self.family.linear)

@@ -8,9 +8,8 @@ import numpy as np
 from scipy.linalg import qr
 
 from skrand.data.columns import listing
-from skrand.data.covariates import Encoder, as_table
+from skrand.data.covariates import Encoder
 from skrand.data.experiment import Experiment
-from skrand.exceptions import Finding
 from skrand.numerics import Array, Matrix
 from skrand.numerics.linalg import whiten
 from skrand.numerics.rows import Block
@@ -28,7 +27,7 @@ class Modifiers:
     @classmethod
     def fit(cls, experiment: Experiment, linear: bool) -> tuple[Modifiers, Array]:
         """Rows that have left still decide the columns, so that subgroups' terms mean the same."""
-        encoder, X = Encoder.fit(as_table((experiment.whole or experiment).X), drop_first=True)
+        encoder, X = (experiment.whole or experiment).encoded(drop_first=True)
         kept = np.arange(X.shape[1])
         if experiment.places is not None:
             varied, X = np.ptp(X, axis=0) > 0, X[experiment.places]
@@ -48,8 +47,8 @@ class Modifiers:
             redundant = sorted(qr(scaled, mode="r", pivoting=True)[1][rank:])
             raise ValueError(
                 "The effect modifiers are collinear, so their coefficients are not identified. "
-                f"Leave out {listing(encoder.names[j] for j in kept[redundant])}, which the intercept "
-                "and the other columns determine."
+                f"Leave out {listing(encoder.names[j] for j in kept[redundant])}, which the "
+                "intercept and the other columns determine."
             )
         return self, columns.T @ self.basis
 

@@ -85,5 +85,3 @@ def _thin_tails(experiment: Experiment, horizon: float, curves: list[Curve]) -> 
                 "interval may be too short. Use an earlier horizon.",
                 ValidityWarning,
             )
-
-

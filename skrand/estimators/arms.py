@@ -11,7 +11,7 @@ from skrand.analysis.arms import ArmFit
 from skrand.analysis.precision import variance_removed
 from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
-from skrand.estimators.base import EffectEstimator, recipe_of
+from skrand.estimators.base import EffectEstimator
 from skrand.estimators.docstrings import documented
 from skrand.inference.effects import estimates_of
 from skrand.inference.intervals import Estimate, WaldTest
@@ -201,4 +201,3 @@ class PredictionsMixin:
         outcomes = self.predict_outcomes(X)
         differences = outcomes[..., 1:] - outcomes[..., :1]
         return differences[..., 0] if differences.shape[-1] == 1 else differences
-

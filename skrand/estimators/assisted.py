@@ -1,20 +1,15 @@
 """The difference in means, and its model-assisted form."""
 
-from typing import Any, Self
 from collections.abc import Hashable
-import numpy as np
+from typing import Any
+
 from skrand.analysis.path import Recipe
 from skrand.design.design import Seed
+from skrand.estimands.mean import Mean
 from skrand.estimators.arms import ArmsEstimator, PredictionsMixin
 from skrand.estimators.base import estimates, options_of
-from skrand.estimators.docstrings import documented
-from skrand.inference.options import check_choice
 from skrand.inference.scales import ScaleOption, read_scale
-from skrand.models.adapters import Model, fits_rates, is_parametric
-from skrand.models.plans import ArmMeansOnly, ModelPlan, NoModel, Plan
-from skrand.models.regressors import GLM
-from skrand.numerics import Array
-from skrand.estimands.mean import Mean
+from skrand.models.plans import ArmMeansOnly, ModelPlan
 
 
 @estimates(Mean)
@@ -131,5 +126,12 @@ class ModelAssisted(PredictionsMixin, ArmsEstimator):
         self.n_jobs = n_jobs
 
     def _recipe(self) -> Recipe:
-        plan = ModelPlan(self.model, self.interaction, self.cross_fit, self.variance, self.random_state, self.n_jobs)
+        plan = ModelPlan(
+            self.model,
+            self.interaction,
+            self.cross_fit,
+            self.variance,
+            self.random_state,
+            self.n_jobs,
+        )
         return Recipe(Mean(read_scale(self.scale)), plan, options_of(self, self.missing))

@@ -1,12 +1,12 @@
 """attrition_bounds."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy import optimize, special
 
-from collections.abc import Hashable
 from skrand.data.columns import listing
 from skrand.data.reading import read_experiment
 from skrand.inference.intervals import check_level

@@ -1,18 +1,16 @@
 """Results and tests for a vector of parameters."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skrand.inference.effects import estimates_of
 from skrand.data.columns import listing
 from skrand.design.covariance import Covariance
 from skrand.estimators.base import EffectEstimator
-from skrand.inference.intervals import ConfidenceSet, WaldTest, confidence_set, wald
-from skrand.inference.scales import Axis
+from skrand.inference.effects import estimates_of
+from skrand.inference.intervals import ConfidenceSet, WaldTest, confidence_set
 from skrand.inference.table import Table
 from skrand.numerics import Array
 

@@ -1,21 +1,19 @@
 """ComplierEffect."""
 
-from typing import Any, Self
 from collections.abc import Hashable
-import numpy as np
+from typing import Any, NoReturn, Self
+
 from skrand.analysis.path import Recipe
 from skrand.design.design import Seed
-from skrand.estimators.arms import ArmsEstimator, PredictionsMixin
+from skrand.estimands.complier import Complier
+from skrand.estimators.arms import ArmsEstimator
 from skrand.estimators.base import estimates, options_of
 from skrand.estimators.docstrings import documented
 from skrand.inference.options import check_choice
-from skrand.inference.scales import ScaleOption, read_scale
-from skrand.models.adapters import Model, fits_rates, is_parametric
-from skrand.models.plans import ArmMeansOnly, ModelPlan, NoModel, Plan
+from skrand.inference.scales import ScaleOption
+from skrand.models.adapters import fits_rates, is_parametric
+from skrand.models.plans import ModelPlan
 from skrand.models.regressors import GLM
-from skrand.numerics import Array
-from typing import NoReturn
-from skrand.estimands.complier import Complier
 
 
 @estimates(Complier)
@@ -110,7 +108,15 @@ class ComplierEffect(ArmsEstimator):
         -------
         self : object
         """
-        return super().fit(X, y, z, received=received, strata=strata, clusters=clusters, sample_weight=sample_weight)
+        return super().fit(
+            X,
+            y,
+            z,
+            received=received,
+            strata=strata,
+            clusters=clusters,
+            sample_weight=sample_weight,
+        )
 
     def score(  # type: ignore[override]
         self,
@@ -124,7 +130,15 @@ class ComplierEffect(ArmsEstimator):
         sample_weight: Any = None,
     ) -> float:
         """Return the share of variance that the fitted models remove; arguments are as in fit."""
-        return super().score(X, y, z, received=received, strata=strata, clusters=clusters, sample_weight=sample_weight)
+        return super().score(
+            X,
+            y,
+            z,
+            received=received,
+            strata=strata,
+            clusters=clusters,
+            sample_weight=sample_weight,
+        )
 
     def contrast(self, weights: object) -> NoReturn:
         """Not supported: the compliers' effect is no contrast of the arms' means."""
@@ -134,5 +148,14 @@ class ComplierEffect(ArmsEstimator):
         check_choice("interval", self.interval, ("anderson-rubin", "wald"))
         check_choice("scale", self.scale, ["difference"], " by ComplierEffect")
         second = GLM() if is_parametric(self.model) or fits_rates(self.model) else None
-        plan = ModelPlan(self.model, self.interaction, self.cross_fit, self.variance, self.random_state, self.n_jobs, second, optional=True)
+        plan = ModelPlan(
+            self.model,
+            self.interaction,
+            self.cross_fit,
+            self.variance,
+            self.random_state,
+            self.n_jobs,
+            second,
+            optional=True,
+        )
         return Recipe(Complier(self.interval), plan, options_of(self, self.missing))

@@ -87,7 +87,8 @@ y : array-like of shape (n_units,) or (n_units, n_outcomes), str or list of str
 clusters : array-like of shape (n_units,), or str
     Groups of units that were assigned together.""",
     "weights": """sample_weight : array-like of shape (n_units,), or str
-    Sampling weights. The target is then the weighted average effect. They are not counts of rows.""",
+    Sampling weights. The target is then the weighted average effect. They are not counts of
+    rows.""",
     "columns": """**columns : array-like of shape (n_units,), or str
     What else the estimator's ``fit`` takes: ``sample_weight``, ``denominator``, ``received`` or
     ``event``.""",

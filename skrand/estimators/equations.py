@@ -1,9 +1,7 @@
 """ZEstimator and MEstimator."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import TypeAlias
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
@@ -11,7 +9,7 @@ from skrand.analysis.equations import Function, Loss, Psi, as_given
 from skrand.analysis.path import Recipe
 from skrand.design.design import Seed
 from skrand.estimands.root import Root
-from skrand.estimators.base import EffectEstimator, options_of
+from skrand.estimators.base import options_of
 from skrand.estimators.coefficients import CoefficientEstimator
 from skrand.estimators.docstrings import documented
 from skrand.models.plans import NoModel

@@ -1,26 +1,23 @@
 """The two estimators that trust the model's predictions without correcting them."""
 
-from typing import Any, Self
 from collections.abc import Hashable
-import numpy as np
-from skrand.analysis.path import Recipe
-from skrand.design.design import Seed
-from skrand.estimators.arms import ArmsEstimator, PredictionsMixin
-from skrand.estimators.base import estimates, options_of
-from skrand.estimators.docstrings import documented
-from skrand.inference.options import check_choice
-from skrand.inference.scales import ScaleOption, read_scale
-from skrand.models.adapters import Model, fits_rates, is_parametric
-from skrand.models.plans import ArmMeansOnly, ModelPlan, NoModel, Plan
-from skrand.models.regressors import GLM
-from skrand.numerics import Array
 from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skrand.analysis.path import Recipe
 from skrand.analysis.predicted import predicted_means
 from skrand.analysis.sandwich import prediction_limits
+from skrand.design.design import Seed
 from skrand.estimands.mean import Mean
+from skrand.estimators.arms import ArmsEstimator, PredictionsMixin
+from skrand.estimators.base import estimates, options_of
 from skrand.inference.effects import estimates_of
-from skrand.inference.scales import DIFFERENCE, Scale
+from skrand.inference.scales import DIFFERENCE, Scale, ScaleOption, read_scale
 from skrand.models.outcomes import OutcomeModels
+from skrand.models.plans import ModelPlan
+from skrand.numerics import Array
 
 
 class _PredictionsOnly(PredictionsMixin, ArmsEstimator):

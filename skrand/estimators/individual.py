@@ -1,30 +1,27 @@
 """IndividualEffects."""
 
-from typing import Any, Self
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from typing import Any
+
 import numpy as np
-from skrand.analysis.path import Recipe
-from skrand.design.design import Seed
-from skrand.estimators.arms import ArmsEstimator, PredictionsMixin
-from skrand.estimators.base import estimates, options_of
-from skrand.estimators.docstrings import documented
-from skrand.inference.options import check_choice
-from skrand.inference.scales import ScaleOption, read_scale
-from skrand.models.adapters import Model, fits_rates, is_parametric
-from skrand.models.plans import ArmMeansOnly, ModelPlan, NoModel, Plan
-from skrand.models.regressors import GLM
-from skrand.numerics import Array
-from collections.abc import Callable
 from numpy.typing import ArrayLike
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
+
+from skrand.analysis.path import Recipe
 from skrand.analysis.unit_effects import PseudoOutcomes, unit_effects
+from skrand.design.design import Seed
 from skrand.estimands.effect_families import Discrete, read_family
 from skrand.estimands.individual import Individual, WorkingModel
+from skrand.estimators.base import estimates, options_of
 from skrand.estimators.coefficients import CoefficientEstimator
+from skrand.estimators.docstrings import documented
 from skrand.inference.effects import estimates_of
 from skrand.inference.intervals import WaldTest, pointwise_limits
-from skrand.models.adapters import describe_model
+from skrand.inference.options import check_choice
+from skrand.models.adapters import Model, describe_model
+from skrand.models.plans import ModelPlan, NoModel, Plan
+from skrand.numerics import Array
 
 
 @estimates(Individual)

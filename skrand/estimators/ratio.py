@@ -1,20 +1,18 @@
 """RatioOfMeans."""
 
-from typing import Any, Self
 from collections.abc import Hashable
-import numpy as np
+from typing import Any, Self
+
 from skrand.analysis.path import Recipe
 from skrand.design.design import Seed
-from skrand.estimators.arms import ArmsEstimator, PredictionsMixin
+from skrand.estimands.ratio import Ratio
+from skrand.estimators.arms import ArmsEstimator
 from skrand.estimators.base import estimates, options_of
 from skrand.estimators.docstrings import documented
-from skrand.inference.options import check_choice
 from skrand.inference.scales import ScaleOption, read_scale
-from skrand.models.adapters import Model, fits_rates, is_parametric
-from skrand.models.plans import ArmMeansOnly, ModelPlan, NoModel, Plan
+from skrand.models.adapters import fits_rates
+from skrand.models.plans import ModelPlan
 from skrand.models.regressors import GLM
-from skrand.numerics import Array
-from skrand.estimands.ratio import Ratio
 
 
 @estimates(Ratio)
@@ -100,7 +98,15 @@ class RatioOfMeans(ArmsEstimator):
         -------
         self : object
         """
-        return super().fit(X, y, z, denominator=denominator, strata=strata, clusters=clusters, sample_weight=sample_weight)
+        return super().fit(
+            X,
+            y,
+            z,
+            denominator=denominator,
+            strata=strata,
+            clusters=clusters,
+            sample_weight=sample_weight,
+        )
 
     def score(  # type: ignore[override]
         self,
@@ -114,9 +120,26 @@ class RatioOfMeans(ArmsEstimator):
         sample_weight: Any = None,
     ) -> float:
         """Return the share of variance that the fitted models remove; arguments are as in fit."""
-        return super().score(X, y, z, denominator=denominator, strata=strata, clusters=clusters, sample_weight=sample_weight)
+        return super().score(
+            X,
+            y,
+            z,
+            denominator=denominator,
+            strata=strata,
+            clusters=clusters,
+            sample_weight=sample_weight,
+        )
 
     def _recipe(self) -> Recipe:
         second = GLM() if fits_rates(self.model) else None
-        plan = ModelPlan(self.model, self.interaction, self.cross_fit, self.variance, self.random_state, self.n_jobs, second, optional=True)
+        plan = ModelPlan(
+            self.model,
+            self.interaction,
+            self.cross_fit,
+            self.variance,
+            self.random_state,
+            self.n_jobs,
+            second,
+            optional=True,
+        )
         return Recipe(Ratio(read_scale(self.scale)), plan, options_of(self, self.missing))

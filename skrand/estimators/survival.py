@@ -1,22 +1,21 @@
 """SurvivalEffect."""
 
-from typing import Any, Self
+import numbers
 from collections.abc import Hashable
+from typing import Any, Self
+
 import numpy as np
+
 from skrand.analysis.path import Recipe
 from skrand.design.design import Seed
+from skrand.estimands.kaplan_meier import Curve
+from skrand.estimands.survival import Survival
 from skrand.estimators.arms import ArmsEstimator, PredictionsMixin
 from skrand.estimators.base import estimates, options_of
 from skrand.estimators.docstrings import documented
 from skrand.inference.options import check_choice
 from skrand.inference.scales import ScaleOption, read_scale
-from skrand.models.adapters import Model, fits_rates, is_parametric
-from skrand.models.plans import ArmMeansOnly, ModelPlan, NoModel, Plan
-from skrand.models.regressors import GLM
-from skrand.numerics import Array
-import numbers
-from skrand.estimands.kaplan_meier import Curve
-from skrand.estimands.survival import Survival
+from skrand.models.plans import ModelPlan
 
 
 @estimates(Survival)
@@ -112,7 +111,9 @@ class SurvivalEffect(PredictionsMixin, ArmsEstimator):
         -------
         self : object
         """
-        return super().fit(X, y, z, event=event, strata=strata, clusters=clusters, sample_weight=sample_weight)
+        return super().fit(
+            X, y, z, event=event, strata=strata, clusters=clusters, sample_weight=sample_weight
+        )
 
     def score(  # type: ignore[override]
         self,
@@ -126,7 +127,9 @@ class SurvivalEffect(PredictionsMixin, ArmsEstimator):
         sample_weight: Any = None,
     ) -> float:
         """Return the share of variance that the fitted models remove; arguments are as in fit."""
-        return super().score(X, y, z, event=event, strata=strata, clusters=clusters, sample_weight=sample_weight)
+        return super().score(
+            X, y, z, event=event, strata=strata, clusters=clusters, sample_weight=sample_weight
+        )
 
     def _recipe(self) -> Recipe:
         check_choice("measure", self.measure, ("restricted_mean", "probability"))
@@ -134,7 +137,15 @@ class SurvivalEffect(PredictionsMixin, ArmsEstimator):
         if not (isinstance(horizon, numbers.Real) and 0 < float(horizon) < np.inf):
             raise ValueError(f"horizon must be a positive number, in y's units; got {horizon!r}.")
         survival = Survival(horizon, self.measure == "restricted_mean", read_scale(self.scale))
-        plan = ModelPlan(self.model, self.interaction, self.cross_fit, self.variance, self.random_state, self.n_jobs, optional=True)
+        plan = ModelPlan(
+            self.model,
+            self.interaction,
+            self.cross_fit,
+            self.variance,
+            self.random_state,
+            self.n_jobs,
+            optional=True,
+        )
         return Recipe(survival, plan, options_of(self, self.missing))
 
 

@@ -1,19 +1,15 @@
 """Join the effects of several outcomes or subgroups, each of which keeps its own interval."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Literal, cast
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from typing import Literal, cast
-from skrand.design.covariance import Blocks, Covariance
-from skrand.inference.estimates import Entry, Estimates, Setting
 from skrand.data.columns import listing
-from skrand.data.experiment import Experiment
-from skrand.design.influence import from_columns
-from skrand.design.variance import covariance
+from skrand.design.covariance import Blocks, Covariance
 from skrand.exceptions import Finding
+from skrand.inference.estimates import Entry, Estimates, Setting
 from skrand.inference.intervals import Pivot, Wald
 from skrand.numerics import Array
 
@@ -120,7 +116,9 @@ def _joined(
 def _matched(joint: Covariance, parts: Sequence[Estimates]) -> Covariance:
     """Map a covariance so that its diagonal blocks are the parts' own."""
     found = (joint.parts[:, own, own].sum(axis=0) for own in _runs(parts))
-    maps = [_root(x.covariance.matrix, 0.5) @ _root(block, -0.5).T for x, block in zip(parts, found)]
+    maps = [
+        _root(x.covariance.matrix, 0.5) @ _root(block, -0.5).T for x, block in zip(parts, found)
+    ]
     return joint.by_blocks(maps)
 
 

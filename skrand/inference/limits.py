@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skrand.inference.estimates import Entry, Estimates, Setting
-from skrand.numerics.sums import Span
 from skrand.data.columns import listing
 from skrand.design.covariance import Covariance
 from skrand.design.design import Design
 from skrand.design.tails import FEW
 from skrand.exceptions import Finding, ValidityWarning
+from skrand.inference.estimates import Entry, Estimates, Setting
 from skrand.inference.intervals import Wald, errors, quantile
 from skrand.inference.scales import Scale
 from skrand.numerics import Array
+from skrand.numerics.sums import Span
 
 
 class Observed(NamedTuple):

@@ -10,7 +10,7 @@ from sklearn.pipeline import Pipeline
 
 from skrand.models.equations import Equations, FunctionEquations, IndexEquations, checked_shape
 from skrand.models.families import Binomial, Family, Poisson, Tweedie
-from skrand.models.regressors import GLM, BlockRegressor
+from skrand.models.regressors import FAMILIES, GLM, BlockRegressor
 from skrand.numerics import Array, Factor, Matrix
 
 Model: TypeAlias = Any  # a user's regressor, classifier or Pipeline
@@ -64,6 +64,13 @@ def is_linear(model: Model) -> bool:
     return model is None or (
         type(model) is GLM and model.family == "gaussian" and not is_shrunk(model)
     )
+
+
+def plain_family(model: Model) -> Family | None:
+    """Return the family of skrand's own GLM without shrinkage."""
+    if model is None:
+        return Family()
+    return FAMILIES[model.family] if type(model) is GLM and not is_shrunk(model) else None
 
 
 def is_shrunk(model: Model) -> bool:

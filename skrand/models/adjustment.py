@@ -5,32 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from skrand.data.experiment import Experiment
-from skrand.data.streamed import StreamedExperiment
 from skrand.design.covariance import Covariance
 from skrand.design.design import Seed, generator
 from skrand.design.influence import MOST_LEVERAGE, Overfit
 from skrand.design.jackknife import jackknife
-from skrand.exceptions import Finding, ValidityWarning
-from skrand.inference.options import check_choice
-from skrand.models.adapters import Model, describe_model, is_linear
-from skrand.models.crossfit import CrossFit, cross_fit, number_of_folds
-from skrand.models.diagnostics import extrapolation_findings, separation_findings, tamed
-from skrand.models.families import Family
-from skrand.models.features import Features, Prepared, prepare
-from skrand.models.likelihood import fit_glm
+from skrand.exceptions import Finding
+from skrand.models.adapters import Model, describe_model
+from skrand.models.crossfit import CrossFit
+from skrand.models.features import Features
 from skrand.models.outcomes import OutcomeModels, Predictions, fit_outcome_models
-from skrand.models.regressors import GLM
-from skrand.models.sampled import SampledFolds
-from skrand.models.support import repaired
 from skrand.models.survey import Survey
 from skrand.numerics import Array, Matrix
 from skrand.numerics.rows import Block, Rows
-from skrand.numerics.sums import Span
 from skrand.numerics.tables import Columns
 
 _JACKKNIFE_GROUPS = 20

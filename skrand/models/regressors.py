@@ -1,6 +1,5 @@
 """skrand's own scikit-learn regressors."""
 
-import copy
 import numbers
 from collections.abc import Callable
 from typing import Any, Self
@@ -23,7 +22,7 @@ from skrand.numerics import Array
 from skrand.numerics.newton import NoSolutionError
 from skrand.numerics.rows import Block, LocalRows, Rows, Sample, origin_of
 
-_FAMILIES = {
+FAMILIES = {
     "gaussian": Family(),
     "binomial": Binomial(),
     "poisson": Poisson(),
@@ -153,13 +152,13 @@ class GLM(BlockRegressor):
     def _solve(self, rows: Rows[Block], origin: Array, sums: Products | None) -> Equations:
         if self.shrinkage != 0:
             return self._keep(self._shrunk(rows, origin, Layout(len(origin))))
-        check_choice("family", self.family, _FAMILIES)
-        return self._keep(fit_glm(rows, _FAMILIES[self.family], origin, sums))
+        check_choice("family", self.family, FAMILIES)
+        return self._keep(fit_glm(rows, FAMILIES[self.family], origin, sums))
 
     def _shrunk(self, rows: Rows[Block], origin: Array, layout: Layout) -> IndexEquations:
-        check_choice("family", self.family, _FAMILIES)
+        check_choice("family", self.family, FAMILIES)
         check_choice("shrinkage", self.shrinkage, (0, "auto"))
-        return fit_shrunk(rows, _FAMILIES[self.family], origin, layout)
+        return fit_shrunk(rows, FAMILIES[self.family], origin, layout)
 
     def _keep(self, fit: IndexEquations) -> IndexEquations:
         coef = fit.raw_coef()

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from skrand.analysis.path import analyse
 from skrand.compose.pipeline import fit_transformers, last_step
 from skrand.data.experiment import Experiment
 from skrand.design.balance import draw_deviations
 from skrand.design.design import Design
 from skrand.estimators.base import recipe_of
-from skrand.analysis.path import analyse
 from skrand.models.adapters import Model
 from skrand.models.steps import seeded
 from skrand.numerics import Array

@@ -3,28 +3,26 @@
 import math
 import numbers
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from collections.abc import Hashable
-from skrand.estimands.mean import Mean
-from skrand.estimators.base import recipe_of
-from skrand.estimators.assisted import DifferenceInMeans, ModelAssisted
 from skrand.compose.pipeline import last_step
 from skrand.data.arms import ANY_CONTROL, order_arms
 from skrand.data.checks import check_leaks, checkable
 from skrand.data.covariates import as_table
 from skrand.data.experiment import Experiment
 from skrand.data.naming import by_name
-from skrand.data.reading import check_lengths, check_rows, read_draws, refuse_streams
+from skrand.data.reading import check_lengths, check_rows, read_draws
 from skrand.data.roles import read_outcomes
+from skrand.data.sources import collected
 from skrand.design.design import Design
+from skrand.estimands.mean import Mean
+from skrand.estimators.assisted import DifferenceInMeans, ModelAssisted
+from skrand.estimators.base import recipe_of
 from skrand.estimators.docstrings import documented
-from skrand.inference.intervals import check_level
-from skrand.inference.scales import read_scale
 from skrand.numerics import Array
 from skrand.planning.curve import PowerCurve
 from skrand.planning.noise import Adjusted, Outcome, past_outcome
@@ -227,7 +225,7 @@ def _stated_outcome(sd: Any, rate: Any) -> Outcome:
 
 
 def _read_past(X: Any, given: dict[str, Any]) -> Experiment:
-    refuse_streams(X, given, "solve_power")
+    X = collected(X, "solve_power")
     X, given, _ = by_name(X if X is None else as_table(X), given)
     y = read_outcomes(given.pop("y"), allow_missing=False)[0]
     if y.ndim > 1:

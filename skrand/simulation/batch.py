@@ -4,12 +4,12 @@ The draws are sorted by stratum, so each arm's cells lie at the same positions i
 On whitened covariates, an arm's adjusted mean is its intercept.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
-from collections.abc import Callable
-from typing import TypeAlias
 from skrand.design.design import Design
 from skrand.design.variance import between_small_strata
 from skrand.inference.scales import DIFFERENCE, Scale

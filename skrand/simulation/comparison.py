@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from skrand.compose.pipeline import last_step
 from skrand.data.sources import rereadable
 from skrand.estimators.base import EffectEstimator
-from skrand.inference.effects import estimates_of
-from skrand.models.adapters import Model
-from skrand.compose.pipeline import last_step
 from skrand.estimators.docstrings import documented
+from skrand.inference.effects import estimates_of
 from skrand.inference.table import Row, Table, from_rows
+from skrand.models.adapters import Model
 from skrand.simulation.redraws import named_estimators
 
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from skrand.design.design import Design
 from skrand.design.variance import between_small_strata
-from skrand.inference.estimator import Batch
 from skrand.inference.scales import FunctionScale, Scale
 from skrand.models.families import Binomial, Family, Poisson
 from skrand.numerics import Array
 from skrand.numerics.linalg import whiten
+from skrand.simulation.batch import Batch
 
 _BATCH_VALUES = 150_000  # stays in the processor's cache
 _MOST_STEPS = 15

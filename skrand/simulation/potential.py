@@ -12,7 +12,9 @@ from skrand.data.sources import collected
 from skrand.numerics import Array
 
 
-def read_potential(X: Any, by_arm: dict[str, Any], design: dict[str, Any], control: object) -> Potential:
+def read_potential(
+    X: Any, by_arm: dict[str, Any], design: dict[str, Any], control: object
+) -> Potential:
     """``by_arm`` holds y and the other columns that may differ between the arms."""
     table, values, named = collected(X, "simulate"), {}, list[str]()
     for role, data in by_arm.items():

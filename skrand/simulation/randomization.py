@@ -2,29 +2,27 @@
 
 import math
 import numbers
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 
-from collections.abc import Hashable
-from skrand.design.design import Seed
 from skrand.analysis.estimand import Shifts
 from skrand.analysis.path import analyse
-from skrand.data.sources import collected
-from skrand.estimators.base import recipe_of
 from skrand.compose.pipeline import EffectPipeline, last_step, read_for
 from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
-from skrand.design.design import Design, generator
-from skrand.exceptions import ValidityWarning, warn
+from skrand.data.sources import collected
+from skrand.design.design import Design, Seed, generator
+from skrand.estimators.base import recipe_of
 from skrand.estimators.docstrings import documented
+from skrand.exceptions import ValidityWarning, warn
 from skrand.inference.intervals import check_level
 from skrand.inference.options import check_choice
-from skrand.models.adapters import Model
 from skrand.models.steps import seeded
 from skrand.numerics import Array, Factor
+from skrand.simulation.batch import LinearBatch
 from skrand.simulation.inversion import ORIENT, as_extreme, exact_limits, searched_limits
 from skrand.simulation.redraws import check_draws, fitted_steps
 from skrand.simulation.statistics import Redraws, batch_for, plan_chunks, statistics_of
@@ -70,7 +68,7 @@ class RandomizationTest:
             raise ValueError("confidence_interval is not supported for several outcomes. Test one.")
         # An effect is kept if more assignments than this are as extreme.
         needed = (alpha * self.n_draws if self.exact else alpha * (1 + self.n_draws) - 1) + 1e-9
-        if redraws.batch is not None:
+        if isinstance(redraws.batch, LinearBatch):
             limits = exact_limits(*redraws.moments(y, dose), self.alternative, needed)
         else:
 
@@ -181,6 +179,7 @@ def randomization_test(
     chunks, sizes, exact = plan_chunks(experiment.design, n_draws, rng)
     redraws = Redraws(estimator, recipe, experiment, batch, chunks, sizes, n_jobs, progress)
     others = redraws.statistics(untreated)
+    observed = observed if batch is None else redraws.observed(untreated)
 
     total = len(others)
     n_failed = int(np.isnan(others).any(axis=1).sum())
@@ -220,7 +219,9 @@ def _two_arms(experiment: Experiment, treated: object) -> Experiment:
         (design.arm == code).view(np.int8), 2, design.stratum, design.cluster, design.mass
     )
     arms = [experiment.arms[0], experiment.arms[code]]
-    return replace(replace(experiment, arms=arms, design=two).subset(index), whole=None, places=None)
+    return replace(
+        replace(experiment, arms=arms, design=two).subset(index), whole=None, places=None
+    )
 
 
 def _checked_dose(dose: Array | None, experiment: Experiment, feature: str) -> Array:

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
+from sklearn.base import clone
 
 from skrand.compose.pipeline import EffectPipeline, fit_transformers, last_step
-from skrand.design.design import Design
-from sklearn.base import clone
 from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
+from skrand.design.design import Design
 from skrand.inference.options import check_choice
 from skrand.models.adapters import Model
 from skrand.numerics import Array

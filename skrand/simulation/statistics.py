@@ -5,26 +5,26 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from sklearn.base import clone
 
 from skrand.analysis.means import assisted_means
 from skrand.analysis.path import Recipe, analyse
 from skrand.data.experiment import Experiment
+from skrand.design.assignments import every_assignment, shuffled_quickly
+from skrand.design.design import Design, generator
 from skrand.design.variance import LEVERAGE_POWER
 from skrand.estimands.mean import Mean
 from skrand.inference.estimates import Estimates
+from skrand.inference.intervals import studentise
 from skrand.inference.scales import DIFFERENCE, FunctionScale
-from skrand.models.adapters import is_linear
+from skrand.models.adapters import Model, plain_family
+from skrand.models.families import Family
 from skrand.models.plans import ArmMeansOnly, ModelPlan
 from skrand.models.support import isolated_values
 from skrand.models.survey import Survey
-from skrand.simulation.batch import Batch, linear_batch
-from skrand.design.assignments import every_assignment, shuffled_quickly
-from skrand.design.design import Design, generator
-from skrand.inference.intervals import studentise
-from skrand.models.adapters import Model
 from skrand.numerics import Array
 from skrand.numerics.parallel import recorded_warnings
+from skrand.simulation.batch import Batch, linear_batch
+from skrand.simulation.glm_batch import glm_batch
 from skrand.simulation.redraws import chunk_sizes, fitted_steps, reassigned, run_chunks
 
 Chunk = Array | tuple[int, int]  # assignments of the draws, or a seed and how many to draw
@@ -64,15 +64,19 @@ def batch_for(recipe: Recipe, experiment: Experiment, method: str) -> Batch | No
         return None
     if scale != DIFFERENCE and (isinstance(scale, FunctionScale) or np.min(experiment.y) < 0):
         return None
-    X = np.empty((design.n_units, 0))
-    if not isinstance(plan, ArmMeansOnly) and experiment.X is not None:
-        if not (isinstance(plan, ModelPlan) and plan.interaction and is_linear(plan.model)):
-            return None
-        X = experiment.encoded()[1]
-        # The batch finds rare directions, but not codes.
-        if isolated_values(Survey(experiment.rows(X), experiment.origin(X), design.n_arms)):
-            return None
-    return linear_batch(design, X, LEVERAGE_POWER[method], scale)
+    if isinstance(plan, ArmMeansOnly) or experiment.X is None:
+        return linear_batch(design, np.empty((design.n_units, 0)), LEVERAGE_POWER[method], scale)
+    if not (isinstance(plan, ModelPlan) and plan.interaction):
+        return None
+    if (family := plain_family(plan.model)) is None:
+        return None
+    X = experiment.encoded()[1]
+    # A batch finds rare directions, but not codes.
+    if isolated_values(Survey(experiment.rows(X), experiment.origin(X), design.n_arms)):
+        return None
+    if type(family) is Family:
+        return linear_batch(design, X, LEVERAGE_POWER[method], scale)
+    return glm_batch(design, X, LEVERAGE_POWER[method], scale, family)
 
 
 @dataclass
@@ -89,8 +93,8 @@ class Redraws:
     progress: bool | str
 
     def observed(self, y: Array) -> Array:
-        with recorded_warnings():
-            return statistics_of(self._result(y, self.experiment.design.draw_arm))
+        """Return the observed statistics by the same route as the others, so that ties stay."""
+        return self._statistics(y, self.experiment.design.draw_arm[None])[0]
 
     def estimate(self, y: Array, dose: Array) -> tuple[float, float]:
         """Return the observed effect for each unit of the dose, and its standard error."""

@@ -1,33 +1,31 @@
 """simulate."""
 
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dataclasses import replace
-from skrand.design.design import Seed
 from skrand.analysis.estimand import Potential
 from skrand.analysis.path import analyse
-from skrand.estimators.base import check_roles, recipe_of
-from skrand.models.adapters import Model
-from skrand.simulation.potential import read_potential
 from skrand.compose.pipeline import EffectPipeline, fit_transformers, last_step
 from skrand.data.experiment import Experiment
-from skrand.data.reading import read_experiment
-from skrand.design.design import generator
+from skrand.design.design import Seed, generator
+from skrand.estimators.base import check_roles, recipe_of
 from skrand.estimators.docstrings import documented
-from skrand.inference.table import Table, columns_of, from_rows
+from skrand.inference.table import Row, Table, columns_of, from_rows
+from skrand.models.adapters import Model
 from skrand.models.steps import with_seeds
 from skrand.numerics import Array
 from skrand.numerics.parallel import recorded_warnings
+from skrand.simulation.potential import read_potential
 from skrand.simulation.redraws import (
-    reassigned,
     check_draws,
     chunk_sizes,
     named_estimators,
+    reassigned,
     run_chunks,
     shared_control,
 )
@@ -133,7 +131,9 @@ def _run(estimators: list[Model], potential: Potential, seeds: Array) -> list[li
         experiment = reassigned(potential.experiment, arm, potential.y[own], columns)
         results.append([])
         for j, estimator in enumerate(estimators):
-            draw = _fit(with_seeds(estimator, repeat(inner_seed)), experiment, potential, truths.get(j))
+            draw = _fit(
+                with_seeds(estimator, repeat(inner_seed)), experiment, potential, truths.get(j)
+            )
             results[-1].append(draw)
             # A pipeline's steps make new covariates in each draw, and so may move the target.
             if draw.values is not None and not isinstance(estimator, EffectPipeline):
@@ -141,24 +141,32 @@ def _run(estimators: list[Model], potential: Potential, seeds: Array) -> list[li
     return results
 
 
-def _fit(estimator: Model, experiment: Experiment, potential: Potential, truth: Array | None) -> _Draw:
+def _fit(
+    estimator: Model, experiment: Experiment, potential: Potential, truth: Array | None
+) -> _Draw:
     with recorded_warnings() as caught:
         try:
-            recipe, experiment = recipe_of(last_step(estimator)), fit_transformers(estimator, experiment)
+            recipe, experiment = (
+                recipe_of(last_step(estimator)),
+                fit_transformers(estimator, experiment),
+            )
             result = analyse(recipe, experiment).estimates
             if truth is None:
                 truth = recipe.estimand.truth(replace(potential, experiment=experiment))
         except Exception as error:  # a learner may raise anything
             return _Draw(None, [], "", f"{type(error).__name__}: {error}")
-    kinds = [x.category for x in (*caught, *result.setting.findings) if x.category]
-    values = np.column_stack([result.effect, result.std_error, result.conf_int, result.p_value, truth])
+    kinds = [x.category for x in caught]
+    kinds += [x.category for x in result.setting.findings if x.category]
+    values = np.column_stack(
+        [result.effect, result.std_error, result.conf_int, result.p_value, truth]
+    )
     return _Draw(values, result.labels.tolist(), kinds[0].__name__ if kinds else "", "")
 
 
 def _tabulate(
     named: dict[str, Model], results: list[tuple[_Draw, ...]], experiment: Experiment, n_draws: int
 ) -> Simulation:
-    rows, draws, notes = [], [], []
+    rows, draws, notes = list[Row](), list[Row](), []
     for (name, estimator), fits in zip(named.items(), results):
         good = [fit for fit in fits if fit.values is not None]
         errors = [fit.error for fit in fits if fit.error]
@@ -168,7 +176,7 @@ def _tabulate(
         values = np.array([fit.values for fit in good])
         alpha = 1 - last_step(estimator).confidence_level
         for j, label in enumerate(good[0].labels):
-            row = {"estimator": name, "term": label}
+            row: Row = {"estimator": name, "term": label}
             rows.append(row | _performance(values[:, j].T, alpha) | counts)
             for number, fit in enumerate(fits):
                 entries = [None] * len(_COLUMNS) if fit.values is None else fit.values[j].tolist()

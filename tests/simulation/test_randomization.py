@@ -16,7 +16,7 @@ from skrand import (
     randomization_test,
 )
 from skrand.exceptions import ValidityWarning
-from skrand.simulation.redraws import Refitter
+from skrand.simulation import randomization, statistics
 from tests.populations import experiment
 
 every_side = pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
@@ -89,19 +89,19 @@ DESIGNS = {
 )
 def test_the_batched_path_runs_and_equals_full_fits(estimator, design, arms, monkeypatch):
     (X, y, _), (draw, groups) = experiment(150), DESIGNS[design](arms)
-    fits, original = [], Refitter.__call__
-    monkeypatch.setattr(Refitter, "__call__", lambda *given: fits.append(1) or original(*given))
+    fits, original = [], statistics.analyse
+    monkeypatch.setattr(statistics, "analyse", lambda *given: fits.append(1) or original(*given))
     given, options = (
         (estimator, X + 1e4, y, draw % arms),
         groups | {"n_draws": 12, "random_state": 0},
     )
     fast = randomization_test(*given, **options)
-    assert len(fits) == 1
-    monkeypatch.setattr(type(estimator), "_batch", lambda *_: None)
+    assert not fits
+    monkeypatch.setattr(randomization, "batch_for", lambda *_: None)
     assert_allclose(
         fast.null_distribution, randomization_test(*given, **options).null_distribution, 1e-7
     )
-    assert len(fits) == 14
+    assert len(fits) == 12
 
 
 @pytest.mark.filterwarnings("ignore::skrand.exceptions.LeverageWarning")
@@ -110,7 +110,7 @@ def test_assignments_with_a_rare_direction_get_a_full_fit(design, monkeypatch):
     X, y, _ = experiment(40)
     X[:, 1], z = np.arange(40) % 8 == 0, np.arange(40) // 2 % 2
     fast = randomization_test(ModelAssisted(), X, y, z, n_draws=39, random_state=0, **design)
-    monkeypatch.setattr(ModelAssisted, "_batch", lambda *_: None)
+    monkeypatch.setattr(randomization, "batch_for", lambda *_: None)
     full = randomization_test(ModelAssisted(), X, y, z, n_draws=39, random_state=0, **design)
     assert_allclose(fast.null_distribution, full.null_distribution, 1e-8)
     assert_allclose(fast.confidence_interval(0.8), full.confidence_interval(0.8), atol=2e-3)
