@@ -1,7 +1,6 @@
 """The difference in means, and its model-assisted form."""
 
 from collections.abc import Hashable
-from typing import Any
 
 from skrand.analysis.path import Recipe
 from skrand.design.design import Seed
@@ -9,6 +8,7 @@ from skrand.estimands.mean import Mean
 from skrand.estimators.arms import ArmsEstimator, PredictionsMixin
 from skrand.estimators.base import estimates, options_of
 from skrand.inference.scales import ScaleOption, read_scale
+from skrand.models.adapters import Model
 from skrand.models.plans import ArmMeansOnly, ModelPlan
 
 
@@ -100,7 +100,7 @@ class ModelAssisted(PredictionsMixin, ArmsEstimator):
 
     def __init__(
         self,
-        model: Any = None,
+        model: Model = None,
         *,
         interaction: bool = True,
         cross_fit: str | bool | int = "auto",

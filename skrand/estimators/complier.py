@@ -11,7 +11,7 @@ from skrand.estimators.base import estimates, options_of
 from skrand.estimators.docstrings import documented
 from skrand.inference.options import check_choice
 from skrand.inference.scales import ScaleOption
-from skrand.models.adapters import fits_rates, is_parametric
+from skrand.models.adapters import Model, fits_rates, is_parametric
 from skrand.models.plans import ModelPlan
 from skrand.models.regressors import GLM
 
@@ -56,7 +56,7 @@ class ComplierEffect(ArmsEstimator):
 
     def __init__(
         self,
-        model: Any = None,
+        model: Model = None,
         *,
         interval: str = "anderson-rubin",
         interaction: bool = True,

@@ -15,6 +15,7 @@ from skrand.estimators.arms import ArmsEstimator, PredictionsMixin
 from skrand.estimators.base import estimates, options_of
 from skrand.inference.effects import estimates_of
 from skrand.inference.scales import DIFFERENCE, Scale, ScaleOption, read_scale
+from skrand.models.adapters import Model
 from skrand.models.outcomes import OutcomeModels
 from skrand.models.plans import ModelPlan
 from skrand.numerics import Array
@@ -25,7 +26,7 @@ class _PredictionsOnly(PredictionsMixin, ArmsEstimator):
 
     def __init__(
         self,
-        model: Any = None,
+        model: Model = None,
         *,
         interaction: bool = True,
         missing: str = "raise",

@@ -10,7 +10,7 @@ from skrand.estimators.arms import ArmsEstimator
 from skrand.estimators.base import estimates, options_of
 from skrand.estimators.docstrings import documented
 from skrand.inference.scales import ScaleOption, read_scale
-from skrand.models.adapters import fits_rates
+from skrand.models.adapters import Model, fits_rates
 from skrand.models.plans import ModelPlan
 from skrand.models.regressors import GLM
 
@@ -48,7 +48,7 @@ class RatioOfMeans(ArmsEstimator):
 
     def __init__(
         self,
-        model: Any = None,
+        model: Model = None,
         *,
         interaction: bool = True,
         cross_fit: str | bool | int = "auto",

@@ -15,6 +15,7 @@ from skrand.estimators.base import estimates, options_of
 from skrand.estimators.docstrings import documented
 from skrand.inference.options import check_choice
 from skrand.inference.scales import ScaleOption, read_scale
+from skrand.models.adapters import Model
 from skrand.models.plans import ModelPlan
 
 
@@ -56,7 +57,7 @@ class SurvivalEffect(PredictionsMixin, ArmsEstimator):
 
     def __init__(
         self,
-        model: Any = None,
+        model: Model = None,
         *,
         horizon: float,
         measure: str = "restricted_mean",
