@@ -155,11 +155,11 @@ BINARY = (y > 5) * 1.0
         (ModelAssisted(confidence_level=95), (X, y, z), "between 0 and 1"),
         (ModelAssisted(cross_fit=2, variance="hc3"), (X, y, z), "with cross-fitting"),
         (ModelImputed(DecisionTreeRegressor(), variance="neyman"), (X, y, z), "without estimating"),
-        (ModelImputed(variance="sharp"), (X, y, z), "only by DifferenceInMeans"),
+        (ModelImputed(variance="sharp"), (X, y, z), "only for unadjusted and model-assisted"),
         (
             ModelAssisted(variance="sharp", population="super"),
             (X, y, z),
-            "only by DifferenceInMeans",
+            "only for unadjusted and model-assisted",
         ),
     ],
 )

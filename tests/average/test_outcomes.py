@@ -193,7 +193,7 @@ def test_names_and_labels_are_told_apart():
 def test_errors_name_the_outcome():
     with pytest.raises(ValueError, match="Outcome 'y1': The log scale"):
         ModelAssisted(scale="log").fit(X, np.column_stack([y, -y]), Z)
-    with pytest.raises(ValueError, match="Only the estimators of average effects"):
+    with pytest.raises(ValueError, match="Several outcomes are not supported"):
         IndividualEffects().fit(X, Y, Z % 2)
 
 

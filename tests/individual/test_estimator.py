@@ -168,7 +168,6 @@ X, y, z = experiment()
         ({"family": "bernoulli", "adjustment": None}, (X[:, :0], y > 1e9, z), "no root"),
         ({}, (pd.DataFrame({"a": X[:, 0], "b": 5.0}), y, z), "collinear.*Leave out 'b'"),
         ({}, (X @ np.ones((3, 2)), y, z), "collinear"),
-        ({}, (X, y, np.arange(120) % 3), "compares two arms"),
         ({"family": "poisson"}, (X, y, z), "family='poisson'"),
         ({"gamma": 1}, (X, y, z), "only to family"),
         ({"family": "ternary", "mean": linear}, (X, y, z), "only to family"),

@@ -90,10 +90,10 @@ def test_progress_shows_only_where_someone_watches(
     ("change", "message"),
     [
         ({"outcomes": X}, "3 columns, but z has 2 arms"),
-        ({"outcomes": np.column_stack([y, y * np.nan])}, "column 'y1' is missing"),
+        ({"outcomes": np.column_stack([y, y * np.nan])}, "outcomes is missing for 120 units"),
         ({"n_draws": 1}, "at least 2"),
         ({"estimators": Ridge()}, "skrand's estimators"),
-        ({"estimators": ModelAssisted(scale="risk")}, "failed on 3 of 3 draws.*scale='risk'"),
+        ({"estimators": ModelAssisted(scale="risk")}, "scale='risk' is not supported"),
         ({"estimators": [ModelAssisted(control=k) for k in (0, 1)]}, "different controls"),
     ],
 )
