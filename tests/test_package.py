@@ -16,7 +16,7 @@ from tests.test_docs import ROOT, blocks
 
 LAYERS = """plot planning simulation compose estimands average individual equations models inference
 data design numerics datasets exceptions"""
-EXTRAS = "pandas", "polars", "pyarrow", "matplotlib", "dask", "distributed", "duckdb"
+EXTRAS = "pandas", "polars", "pyarrow", "matplotlib", "dask", "distributed", "duckdb", "ibis"
 HIDE_EXTRAS = f"""
 import sys
 class Hidden:

@@ -54,6 +54,7 @@ class Batch:
         lengths |= {role: len(each[0].values) for role, each in groups.items()}
         check_lengths(lengths | {role: len(values) for role, values in columns.items()})
         check_indexes({"X": X} | given)
+        strata: list[object]
         strata, stratum = combined(groups["strata"]) if "strata" in groups else ([None], None)
         spellings = {
             x.name: dict.fromkeys(x.labels) for x in groups.get("strata", ()) if x.kind == "text"

@@ -9,7 +9,7 @@ import numpy as np
 
 from skrand.data.arms import check_arm_count
 from skrand.data.batches import Batch, each_outcome
-from skrand.data.columns import spelling
+from skrand.data.columns import Column, spelling
 from skrand.data.hashes import stable_id, stable_ids
 from skrand.data.profiles import Profile
 from skrand.design.design import Design, cell_counts
@@ -93,10 +93,8 @@ class Census(NamedTuple):
             values[1] = 1 if mass is None else mass
             values[2:] = _halves(tags).take(cell, axis=1)
             clusters = Keyed.of(batch.cluster, values)
-        if batch.clusters is not None and batch.clusters.kind == "text":
-            labels = batch.clusters.labels
-            letters = stable_ids(_as_number(spelling(x, ignore_case=False)) for x in labels)
-            typed = Keyed.of(stable_ids(labels), np.vstack([[1] * len(labels), _halves(letters)]))
+            if batch.clusters is not None and batch.clusters.kind == "text":
+                typed = _spellings(batch.clusters, batch.cluster)
         lost = {int(gaps.argmax()) for gaps in map(np.isnan, each_outcome(batch.y)) if gaps.any()}
         return cls(
             dict(zip(keys, np.array([counts, *sums]).T[found])),
@@ -129,7 +127,7 @@ class Census(NamedTuple):
         return Clusters(identifiers, rows, weights, np.where(known[cell] == tags, cell, -1))
 
     def suspects(self, clusters: Clusters) -> Array:
-        """Return the clusters that lie in several cells, or may be one that is spelt in two ways."""
+        """Return the clusters that lie in several cells, or whose labels may be one spelt twice."""
         suspect = clusters.cell < 0
         if self.cluster_spellings is not None:
             typed, (count, *halves) = self.cluster_spellings.merged()
@@ -154,6 +152,15 @@ class Census(NamedTuple):
         )
 
 
-def _as_number(text: str) -> object:
-    """Let "7" in one batch meet 7 in another."""
-    return int(text) if text.isdecimal() and len(text) < 19 and text == str(int(text)) else text
+def _spellings(column: Column, identifiers: Array) -> Keyed:
+    """Tag each label by its letters, without the spaces. "7" gets the tag of the number 7."""
+    typed = np.empty(len(column.labels), dtype=np.int64)
+    typed[column.values] = identifiers
+    letters = typed.copy()
+    for code, label in enumerate(column.labels):
+        text = spelling(label, ignore_case=False)
+        if text.isdecimal() and len(text) < 19 and text == str(int(text)):
+            letters[code] = int(text)
+        elif text != label:
+            letters[code] = stable_id(text)
+    return Keyed.of(typed, np.vstack([np.ones(len(typed)), _halves(letters)]))

@@ -22,7 +22,7 @@ from skrand.numerics.codes import first_appearances
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _DAY = datetime.timedelta(days=1)
 _EXACT = 2**53  # past this, floats skip whole numbers
-_FEW_ROWS = 2_000  # up to which Python codes labels faster than a call to pandas
+_FEW_ROWS = 2_000  # up to which Python codes labels faster than a frame's library
 _NUMPY_TYPES = {"Float64", "Float32", "Int64", "Int32", "Int16", "Int8", "Boolean"}
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
 
@@ -87,17 +87,19 @@ def listing(labels: Iterable[Any], most: int = 6) -> str:
 
 @cache
 def _library(kind: type) -> str:
-    package = kind.__module__.partition(".")[0].lstrip("_")
-    lazy = {"polars": "collect", "duckdb": "project", "ibis": "select"}
+    packages = (base.__module__.partition(".")[0].lstrip("_") for base in kind.__mro__)
+    lazy = {"polars": "collect", "duckdb": "project", "ibis": "to_pyarrow_batches"}
+    package = next((x for x in packages if x in (*lazy, "pyarrow", "narwhals")), "")
     if package in lazy:
         return package if hasattr(kind, lazy[package]) else ""
     if hasattr(kind, "__dask_graph__"):
         return "dask"
     if package == "pyarrow" and hasattr(kind, "scanner"):
         return "dataset"
-    # Frames in memory offer the stream interface too.
-    held = package in ("pyarrow", "narwhals") and hasattr(kind, "__len__")
-    return "stream" if hasattr(kind, "__arrow_c_stream__") > (held or hasattr(kind, "iloc")) else ""
+    # Frames and columns in memory offer the stream interface too.
+    column = hasattr(kind, "__array__") and not any(hasattr(kind, x) for x in ("schema", "columns"))
+    held = column or hasattr(kind, "iloc") or (package and hasattr(kind, "__len__"))
+    return "stream" if hasattr(kind, "__arrow_c_stream__") and not held else ""
 
 
 def library_of(data: Any) -> str:
@@ -185,12 +187,19 @@ def _unwrapped(data: Any) -> Any:
     package = package_of(data)
     if package == "pandas" and data.ndim == 1:
         dtype = data.dtype
-        if isinstance(dtype, np.dtype) and (dtype.kind in "biuf" or len(data) < _FEW_ROWS):
-            return data.to_numpy() if dtype.kind in "biufO" else data
+        if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+            return data.to_numpy()
         if hasattr(dtype, "pyarrow_dtype"):
             return plain_column(sys.modules["pyarrow"].array(data))
-    elif package == "polars" and hasattr(data, "has_nulls") and not data.has_nulls():
-        return data.to_numpy() if str(data.dtype) in _NUMPY_TYPES else data
+        if len(data) < _FEW_ROWS and dtype.name in ("object", "str", "string"):
+            return data.to_numpy(dtype=object)
+    elif package == "polars" and hasattr(data, "has_nulls"):
+        kind = str(data.dtype)
+        if kind in _NUMPY_TYPES and not data.has_nulls():
+            return data.to_numpy()
+        if kind == "String" and len(data) < _FEW_ROWS:
+            return np.array(data.to_list(), dtype=object)
+        return data.alias("")  # Polars reads some names as patterns
     elif package == "pyarrow" and hasattr(data, "null_count"):
         return plain_column(data)
     return data
@@ -325,7 +334,8 @@ def _from_objects(values: list[Any], name: str, exact: bool, declared: bool = Fa
 
 
 def spelling(label: object, ignore_case: bool) -> str:
-    key = "".join(unicodedata.normalize("NFKC", str(label)).split())
+    text = str(label)
+    key = "".join((text if text.isascii() else unicodedata.normalize("NFKC", text)).split())
     return key.casefold() if ignore_case else key
 
 

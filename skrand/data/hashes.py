@@ -16,15 +16,15 @@ _CHUNK = 32_768  # rows whose hashes stay in the processor's cache
 _ODD, _SHIFT = np.uint64(0x9E3779B97F4A7C15), np.uint64(29)
 
 
-def stable_id(label: Any) -> int:
+def stable_id(label: object) -> int:
     """Return 64 bits for a label, the same for 3 and 3.0."""
+    number: Any = label
     if isinstance(label, tuple):
         label = tuple(map(stable_id, label))
-    elif isinstance(label, numbers.Number):
-        number: Any = label
-        if abs(number) != np.inf and label == int(number):
-            if abs(label := int(number)) < 2**63:
-                return label
+    elif isinstance(label, numbers.Number) and abs(number) != np.inf and label == int(number):
+        label = whole = int(number)
+        if abs(whole) < 2**63:
+            return whole
     digest = hashlib.blake2b(repr(label).encode(), digest_size=8).digest()
     return int.from_bytes(digest, signed=True)
 

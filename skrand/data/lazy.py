@@ -77,8 +77,9 @@ class _Polars:
         query = self._query(columns)
         schema = query.collect_schema()
         fixed = all(x.is_numeric() or x.is_temporal() or x == pl.Boolean for x in schema.values())
-        width = pl.DataFrame(schema=schema).clear(64).estimated_size() / 64 if fixed else 0
-        most = int(min(room / max(width, len(columns) / 8), 2**32 - 2))
+        blank = (pl.Series("", [None] * 64, kind).to_frame() for kind in schema.values())
+        least = sum(_polars_bytes(x) / 64 - 1 / 8 for x in blank)  # a row, less its marks for nulls
+        most = int(min(room / max(least, 1 / 8), 2**32 - 2))
         counted = _PLAIN_SCAN.match(query.explain())
         if counted and query.select(pl.len()).collect().item() > most:
             return None
@@ -180,9 +181,7 @@ def open_table(X: Any) -> LazyTable:
     if library == "duckdb":
         return ArrowTable(list(X.columns), partial(_duckdb_reader, X))
     if library == "ibis":
-        return ArrowTable(
-            list(X.columns), lambda names, size: X.select(names).to_pyarrow_batches(chunk_size=size)
-        )
+        return ArrowTable(list(X.columns), partial(_ibis_reader, X))
     if library == "dataset":
         return ArrowTable(X.schema.names, partial(_dataset_reader, X), partial(_dataset_bytes, X))
     if isinstance(X, Spill):
@@ -195,6 +194,18 @@ def _duckdb_reader(relation: Any, columns: list[str], size: int) -> pa.RecordBat
     query = relation.project(", ".join('"{}"'.format(x.replace('"', '""')) for x in columns))
     recent = hasattr(type(query), "to_arrow_reader")
     return query.to_arrow_reader(size) if recent else query.fetch_arrow_reader(size)
+
+
+def _ibis_reader(table: Any, columns: list[str], size: int) -> pa.RecordBatchReader:
+    import ibis
+
+    query = table.select(columns)
+    backend = ibis.get_backend(query)
+    if backend.name != "duckdb":
+        return query.to_pyarrow_batches(chunk_size=size)
+    # Ibis' own reader fails on DuckDB 2, and closing it does not end the query.
+    query.limit(0).to_pyarrow()  # tells the connection of the tables and functions in the query
+    return _duckdb_reader(backend.con.sql(backend.compile(query)), columns, size)
 
 
 def _dataset_reader(dataset: Any, columns: list[str], size: int) -> pa.RecordBatchReader:
@@ -213,4 +224,5 @@ def _row_bytes(schema: pa.Schema, columns: list[str]) -> float:
     import pyarrow as pa
 
     kinds = (schema.field(name).type for name in columns)
-    return sum(kind.bit_width / 8 if pa.types.is_primitive(kind) else 1 for kind in kinds)
+    text = pa.string(), pa.large_string(), pa.string_view()
+    return sum(x.bit_width / 8 if pa.types.is_primitive(x) else 4 * (x in text) for x in kinds)

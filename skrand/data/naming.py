@@ -9,6 +9,7 @@ import numpy as np
 
 from skrand.data.columns import listing, package_of
 from skrand.numerics import Matrix
+from skrand.numerics.tables import MANY_ROWS
 
 _SEVERAL = "y", "strata", "by"  # these may name a list of columns
 
@@ -109,7 +110,7 @@ def without(X: Matrix, names: Sequence[str]) -> Matrix:
         return np.empty((len(X), 0))
     if package_of(X) == "polars":  # by position, since Polars reads some names as patterns
         return type(X)([X.to_series(j) for j in rest])
-    if package_of(X) == "pandas":
+    if package_of(X) == "pandas" and len(X) < MANY_ROWS:  # quick, but a copy
         return X.take(rest, axis=1)
     frame = nw.from_native(X, eager_only=True)
     return frame.drop(*(name for name in names if name in columns)).to_native()

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from functools import partial
 from operator import attrgetter
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -18,18 +18,12 @@ from skrand.data.naming import by_name
 from skrand.data.passes import Passes
 from skrand.data.roles import HOMES, read_groups
 from skrand.data.sources import Stream, Table, open_source
-from skrand.data.streamed import Loader, StreamedExperiment
+from skrand.data.streamed import Header, Loader, StreamedExperiment
 from skrand.design.design import Design
 from skrand.exceptions import Finding
 from skrand.numerics import Array
 
 __all__ = ["check_indexes", "check_lengths", "check_rows", "read_draws", "read_experiment"]
-
-
-class Header(NamedTuple):
-    """Stands for a table of covariates."""
-
-    columns: list[str]
 
 
 def read_experiment(

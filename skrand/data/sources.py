@@ -1,7 +1,7 @@
-"""Lazy tables: kept if they fit in memory, and otherwise read in batches or as Dask's partitions."""
+"""Lazy tables: kept if they fit in memory, or else read in batches or as Dask's partitions."""
 
 import tempfile
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -174,7 +174,7 @@ class _Batches:
 class _Partitions:
     """Dask's delayed partitions. Only sums reach the client."""
 
-    partitions: list[tuple[object, ...]]
+    partitions: Sequence[tuple[object, ...]]
     split: Split
 
     @classmethod

@@ -36,6 +36,16 @@ def _in_arm(arm: int | None, steps: tuple[Step, ...], block: Block) -> Any:
     return _chained(steps, block) if arm in (None, block.arm) else None
 
 
+@dataclass(frozen=True)
+class Header:
+    """Stands for a table of covariates."""
+
+    columns: list[str]
+
+    def __array__(self, dtype: object = None, copy: object = None) -> NoReturn:
+        refuse_large("This method")
+
+
 class Lazy(NamedTuple):
     """Covariates that each batch computes: the encoding, then some steps."""
 
@@ -203,6 +213,8 @@ class StreamedExperiment(Experiment):
     ) -> Rows[Block]:
         if weights is not None or keep is not None:
             self.held("Weighting or choosing rows by position")
+        if not isinstance(X, Lazy | None):
+            self.held("This method")
         return StreamedRows(self, X)
 
     def mapped(self, X: Matrix, function: Callable[[Array], Array]) -> Matrix:

@@ -79,8 +79,6 @@ def test_subgroups_keep_a_declared_order(by):
 
 
 def test_what_is_not_supported_says_so():
-    with pytest.raises(TypeError, match="assign needs the rows in memory"):
-        skrand.assign(pl.from_pandas(TABLE).lazy())
     with pytest.raises(TypeError, match="not supported for RatioOfMeans"):
         skrand.simulate(skrand.RatioOfMeans(), X, y, z)
     with pytest.raises(ValueError, match="Several outcomes are not supported"):

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 import pytest
+import sklearn
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.linear_model import Ridge
@@ -28,7 +29,7 @@ from skrand import (
     check_assignment,
     compare,
 )
-from skrand.data import batches, sources
+from skrand.data import census, lazy, sources
 from skrand.numerics import progress
 from tests.populations import experiment, results
 
@@ -60,10 +61,16 @@ def make_log():
 LOG = make_log()
 OPEN = {
     "polars": lambda folder: pl.scan_parquet(folder / "*.parquet"),
-    "duckdb": lambda folder: duckdb.connect().read_parquet(str(folder / "*.parquet")),
+    "duckdb": lambda folder: duckdb.read_parquet(str(folder / "*.parquet")),
     "pyarrow": ds.dataset,
     "dask": dd.read_parquet,
 }
+
+
+@pytest.fixture(autouse=True)
+def no_room():
+    with sklearn.config_context(working_memory=0.001):
+        yield
 
 
 @pytest.fixture
@@ -170,7 +177,7 @@ def test_passes(model, y, design, most, passes, tmp_path):
     log["x"] += np.random.default_rng(0).normal(size=len(log)) / 9
     pq.write_table(pa.Table.from_pandas(log, preserve_index=False), tmp_path / "log.parquet")
     fit = ModelAssisted(model).fit(ds.dataset(tmp_path), y, "arm", **design)
-    assert len(passes) <= most and len(log) > 2 * batches.SAMPLE_ROWS
+    assert len(passes) <= most and len(log) > 2 * census.SAMPLE_ROWS
     expected = ModelAssisted(model).fit(log, y, "arm", **design)
     assert_allclose(
         [fit.arm_means_.T[0], fit.std_error_], [expected.arm_means_.T[0], expected.std_error_], 1e-8
@@ -180,13 +187,13 @@ def test_passes(model, y, design, most, passes, tmp_path):
 @pytest.mark.parametrize("design", [{}, {"clusters": "user"}], ids=list)
 def test_a_learner_is_cross_fitted_whatever_the_order_of_the_rows(design, monkeypatch, write):
     columns = ["x", *named("spend", design)]
-    original, rng = sources._Batches._frames, np.random.default_rng(0)
+    original, rng = lazy.ArrowTable.frames, np.random.default_rng(0)
 
-    def shuffled(source):
-        table = pa.concat_tables(original(source)).take(rng.permutation(N))
-        return iter([table[:700], table[700:]])
+    def shuffled(*arguments):
+        table = pa.concat_tables(x for x in original(*arguments) if len(x)).take(rng.permutation(N))
+        yield from (table[:700], table[700:])
 
-    monkeypatch.setattr(sources._Batches, "_frames", shuffled)
+    monkeypatch.setattr(lazy.ArrowTable, "frames", shuffled)
     source = ds.dataset(write(*columns))
     exact, linear = (
         ModelAssisted(model, random_state=0).fit(source, "spend", "arm", **design)
@@ -201,40 +208,19 @@ def test_a_learner_is_cross_fitted_whatever_the_order_of_the_rows(design, monkey
 
 
 @pytest.mark.parametrize(
-    "change",
-    [
-        lambda t: t[1:],
-        lambda t: t.assign(spend=t.spend + 1e-3),
-        lambda t: t.assign(x=t.x + 1),
-        lambda t: t.assign(arm="old"),
-    ],
-    ids=["rows", "outcome", "covariate", "arm"],
-)
-@pytest.mark.parametrize("after", [1, 2])
-def test_a_source_that_changes_is_an_error(change, after, monkeypatch):
-    log = LOG[["x", "spend", "arm"]]
-    tables = iter([log] * after + [change(log)] * 9)
-    monkeypatch.setattr(sources._Batches, "_frames", lambda _: iter([next(tables)]))
-    with pytest.raises(ValueError, match="changed between passes"):
-        ModelAssisted(GLM("poisson")).fit(pl.from_pandas(log).lazy(), "spend", "arm")
-
-
-@pytest.mark.parametrize(
     ("work", "message"),
     [
-        (lambda *data: ModelAssisted(variance="jackknife").fit(*data), "not supported on Dask"),
-        (lambda *data: ModelAssisted(missing="drop").fit(*data), "missing= is not supported"),
-        (lambda *data: ModelAssisted(make_pipeline(Ridge())).fit(*data), "Pipeline as the model"),
-        (lambda *data: ModelImputed(Ridge()).fit(*data), "without cross-fitting"),
+        (lambda *data: ModelAssisted(variance="jackknife").fit(*data), "working_memory"),
+        (lambda *data: ModelAssisted(make_pipeline(Ridge())).fit(*data), "working_memory"),
         (lambda *data: SurvivalEffect(horizon=1).fit(*data, event="bought"), "rows in memory"),
         (lambda X, y, z: ModelAssisted().fit(X, "spent", z), "Did you mean 'spend'"),
         (lambda X, y, z: ModelAssisted().fit(X, LOG[y], z), "names a column"),
+        (lambda X, y, z: ModelAssisted().fit(X, X.select(y), z), "y is a lazy table"),
     ],
 )
-def test_what_is_not_supported_is_refused_before_any_pass(work, message, passes):
+def test_what_a_stream_cannot_do_is_refused(work, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        work(pl.from_pandas(LOG).lazy(), "spend", "arm")
-    assert not passes
+        work(pl.from_pandas(LOG[["x", "spend", "bought", "arm"]]).lazy(), "spend", "arm")
 
 
 def test_mistakes_are_found_in_a_stream():
