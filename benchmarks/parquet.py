@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
+import sklearn
 
 from benchmarks.common import header, row
 from skrand import ModelAssisted
@@ -37,7 +38,8 @@ def write(folder: Path, n_rows: int) -> list[str]:
 def fit(files: list[str]) -> tuple[float, float]:
     """Return the seconds and this process's peak resident memory."""
     start = time.perf_counter()
-    found = ModelAssisted().fit(ds.dataset(files), "y", "arm", clusters="user")
+    with sklearn.config_context(working_memory=100):  # so that the smaller log is streamed too
+        found = ModelAssisted().fit(ds.dataset(files), "y", "arm", clusters="user")
     assert abs(found.effect_ - EFFECT) < 4 * found.std_error_
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024

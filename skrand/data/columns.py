@@ -185,7 +185,7 @@ def read_column(data: Any, name: str, exact: bool = False) -> Column:
 def _unwrapped(data: Any) -> Any:
     """Spare a plain series the trip through narwhals, and decode one of Arrow's."""
     package = package_of(data)
-    if package == "pandas" and data.ndim == 1:
+    if package == "pandas" and getattr(data, "ndim", 0) == 1:
         dtype = data.dtype
         if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
             return data.to_numpy()

@@ -130,13 +130,17 @@ class ArrowTable:
             yield joined(waiting) if waiting else _no_rows(reader.schema, columns)
 
     def kept(self, columns: list[str], room: float) -> Matrix | None:
-        import pyarrow as pa
-
         if self.least_bytes(columns) > room:
             return None
         with closing(self.frames(columns, batch_rows(room / 32, len(columns)))) as frames:
             held, whole = first_frames(frames, lambda frame: frame.nbytes, room)
-        return pa.concat_tables([x for x in held if len(x)] or held) if whole else None
+        return joined_tables(held) if whole else None
+
+
+def joined_tables(tables: list[pa.Table]) -> pa.Table:
+    import pyarrow as pa
+
+    return pa.concat_tables([table for table in tables if len(table)] or tables)
 
 
 def _no_rows(schema: pa.Schema, columns: list[str]) -> pa.Table:
@@ -167,12 +171,6 @@ def reads_once(X: object) -> bool:
     return library_of(X) == "stream" and not isinstance(X, Spill)
 
 
-def open_stream(X: Any) -> pa.RecordBatchReader:
-    import pyarrow as pa
-
-    return X if isinstance(X, pa.RecordBatchReader) else pa.RecordBatchReader.from_stream(X)
-
-
 def open_table(X: Any) -> LazyTable:
     """Find the columns of a lazy table that is not Dask's, without reading any rows."""
     library = library_of(X)
@@ -186,7 +184,9 @@ def open_table(X: Any) -> LazyTable:
         return ArrowTable(X.schema.names, partial(_dataset_reader, X), partial(_dataset_bytes, X))
     if isinstance(X, Spill):
         return ArrowTable(X.schema.names, X.reader, lambda x: X.n_rows * _row_bytes(X.schema, x))
-    reader = open_stream(X)
+    import pyarrow as pa
+
+    reader = X if isinstance(X, pa.RecordBatchReader) else pa.RecordBatchReader.from_stream(X)
     return ArrowTable(reader.schema.names, lambda names, size: reader)
 
 
@@ -204,7 +204,7 @@ def _ibis_reader(table: Any, columns: list[str], size: int) -> pa.RecordBatchRea
     if backend.name != "duckdb":
         return query.to_pyarrow_batches(chunk_size=size)
     # Ibis' own reader fails on DuckDB 2, and closing it does not end the query.
-    query.limit(0).to_pyarrow()  # tells the connection of the tables and functions in the query
+    query.limit(0).count().to_pyarrow()  # tells the connection of the query's tables and functions
     return _duckdb_reader(backend.con.sql(backend.compile(query)), columns, size)
 
 

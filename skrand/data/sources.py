@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, NoReturn, Protocol, TypeVar
 
 import sklearn
 
-from skrand.data.arrow import plain_table
 from skrand.data.columns import is_dask, is_lazy
 from skrand.data.lazy import (
     BATCH_VALUES,
@@ -18,7 +17,7 @@ from skrand.data.lazy import (
     Spill,
     batch_rows,
     first_frames,
-    open_stream,
+    joined_tables,
     open_table,
     reads_once,
 )
@@ -89,19 +88,20 @@ def rereadable(X: Any) -> AbstractContextManager[Any]:
 def _stored(X: Any) -> Iterator[object]:
     import pyarrow as pa
 
-    with open_stream(X) as reader:
-        held, whole = first_frames(reader, lambda batch: batch.nbytes, _room())
+    table = open_table(X)
+    with closing(table.frames(table.names, batch_rows(_room() / 32, len(table.names)))) as frames:
+        held, whole = first_frames(frames, lambda frame: frame.nbytes, _room())
         if whole:
-            yield plain_table(pa.Table.from_batches(held, reader.schema))
+            yield joined_tables(held)
             return
         # The file has no name, so it goes even if the process is killed.
         with tempfile.TemporaryFile(prefix="skrand-") as file:
-            n_rows = 0
-            with pa.ipc.new_stream(file, reader.schema) as writer:
-                for batch in chain((held.pop(0) for _ in range(len(held))), reader):
-                    writer.write_batch(batch)
-                    n_rows += len(batch)
-            yield Spill(file, reader.schema, n_rows)
+            schema, n_rows = held[0].schema, 0
+            with pa.ipc.new_stream(file, schema) as writer:
+                for frame in chain((held.pop(0) for _ in range(len(held))), frames):
+                    writer.write_table(frame)
+                    n_rows += len(frame)
+            yield Spill(file, schema, n_rows)
 
 
 def open_source(X: Any, given: dict[str, Any], covariates: bool) -> Table | Stream:

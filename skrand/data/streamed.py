@@ -72,6 +72,8 @@ class Loader:
         return cls(design, codes[0], codes[1], mass / n_rows, outcome)
 
     def sample(self, batch: Batch, X: Lazy | None) -> tuple[Sample, Array]:
+        if not isinstance(X, Lazy | None):
+            refuse_large("This method")
         if not (self.arms.keys() >= set(batch.arms) and self.strata.keys() >= set(batch.strata)):
             refuse_changed("it has a new arm or stratum")
         design, arm, stratum = self.design, batch.arm, None
@@ -213,8 +215,6 @@ class StreamedExperiment(Experiment):
     ) -> Rows[Block]:
         if weights is not None or keep is not None:
             self.held("Weighting or choosing rows by position")
-        if not isinstance(X, Lazy | None):
-            self.held("This method")
         return StreamedRows(self, X)
 
     def mapped(self, X: Matrix, function: Callable[[Array], Array]) -> Matrix:

@@ -167,14 +167,14 @@ def test_pandas_may_hold_arrow_types():
 
 @pytest.mark.parametrize("fails", ["", "fit", "source"])
 def test_the_spill_is_removed(fails, tmp_path, monkeypatch):
-    files, original = [], tempfile.TemporaryFile
+    files, original, table = [], tempfile.TemporaryFile, pa.concat_tables([TABLE] * 20)
 
     def opened(**options):
         files.append(original(dir=tmp_path, **options))
         return files[-1]
 
     def batches():
-        yield from TABLE.to_batches(100)
+        yield from table.to_batches(100)
         if fails == "source":
             raise ValueError("The server went away.")
 
@@ -185,7 +185,8 @@ def test_the_spill_is_removed(fails, tmp_path, monkeypatch):
             with pytest.raises(ValueError, match="went away" if fails == "source" else "varies"):
                 fitted(reader, clusters="x")
         else:
-            assert_allclose(fitted(reader), fitted(TABLE))
+            found, expected = (DifferenceInMeans().fit(x, "y", "z") for x in (reader, table))
+            assert_allclose(results(found), results(expected))
     assert len(files) == 1 and files[0].closed and not list(tmp_path.iterdir())
 
 
@@ -198,6 +199,14 @@ def test_an_error_leaves_the_connection_free(library):
     with sklearn.config_context(working_memory=0.1), pytest.raises(ValueError) as held:
         DifferenceInMeans().fit(source, "y", "z")
     assert backend.con.sql("select 7").fetchall() == [(7,)] and "missing" in str(held.value)
+
+
+@pytest.mark.parametrize("library", ["duckdb", "ibis"])
+def test_a_database_interval_is_a_duration(library, room):
+    backend = ibis.duckdb.connect()
+    backend.con.from_arrow(TABLE).project("to_hours(x) as x, y, z").create("log")
+    source = backend.table("log") if library == "ibis" else backend.con.table("log")
+    assert_allclose(fitted(source), fitted(TABLE))
 
 
 def test_an_old_polars_keeps_but_does_not_stream(monkeypatch):
