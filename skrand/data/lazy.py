@@ -77,8 +77,9 @@ class _Polars:
         query = self._query(columns)
         schema = query.collect_schema()
         fixed = all(x.is_numeric() or x.is_temporal() or x == pl.Boolean for x in schema.values())
-        width = pl.DataFrame(schema=schema).clear(64).estimated_size() / 64 if fixed else 0
-        most = int(min(room / max(width, len(columns) / 8), 2**32 - 2))
+        blank = (pl.Series("", [None] * 64, kind).to_frame() for kind in schema.values())
+        least = sum(_polars_bytes(x) / 64 - 1 / 8 for x in blank)  # a row, less its marks for nulls
+        most = int(min(room / max(least, 1 / 8), 2**32 - 2))
         counted = _PLAIN_SCAN.match(query.explain())
         if counted and query.select(pl.len()).collect().item() > most:
             return None
@@ -129,13 +130,17 @@ class ArrowTable:
             yield joined(waiting) if waiting else _no_rows(reader.schema, columns)
 
     def kept(self, columns: list[str], room: float) -> Matrix | None:
-        import pyarrow as pa
-
         if self.least_bytes(columns) > room:
             return None
         with closing(self.frames(columns, batch_rows(room / 32, len(columns)))) as frames:
             held, whole = first_frames(frames, lambda frame: frame.nbytes, room)
-        return pa.concat_tables([x for x in held if len(x)] or held) if whole else None
+        return joined_tables(held) if whole else None
+
+
+def joined_tables(tables: list[pa.Table]) -> pa.Table:
+    import pyarrow as pa
+
+    return pa.concat_tables([table for table in tables if len(table)] or tables)
 
 
 def _no_rows(schema: pa.Schema, columns: list[str]) -> pa.Table:
@@ -166,12 +171,6 @@ def reads_once(X: object) -> bool:
     return library_of(X) == "stream" and not isinstance(X, Spill)
 
 
-def open_stream(X: Any) -> pa.RecordBatchReader:
-    import pyarrow as pa
-
-    return X if isinstance(X, pa.RecordBatchReader) else pa.RecordBatchReader.from_stream(X)
-
-
 def open_table(X: Any) -> LazyTable:
     """Find the columns of a lazy table that is not Dask's, without reading any rows."""
     library = library_of(X)
@@ -180,14 +179,14 @@ def open_table(X: Any) -> LazyTable:
     if library == "duckdb":
         return ArrowTable(list(X.columns), partial(_duckdb_reader, X))
     if library == "ibis":
-        return ArrowTable(
-            list(X.columns), lambda names, size: X.select(names).to_pyarrow_batches(chunk_size=size)
-        )
+        return ArrowTable(list(X.columns), partial(_ibis_reader, X))
     if library == "dataset":
         return ArrowTable(X.schema.names, partial(_dataset_reader, X), partial(_dataset_bytes, X))
     if isinstance(X, Spill):
         return ArrowTable(X.schema.names, X.reader, lambda x: X.n_rows * _row_bytes(X.schema, x))
-    reader = open_stream(X)
+    import pyarrow as pa
+
+    reader = X if isinstance(X, pa.RecordBatchReader) else pa.RecordBatchReader.from_stream(X)
     return ArrowTable(reader.schema.names, lambda names, size: reader)
 
 
@@ -195,6 +194,18 @@ def _duckdb_reader(relation: Any, columns: list[str], size: int) -> pa.RecordBat
     query = relation.project(", ".join('"{}"'.format(x.replace('"', '""')) for x in columns))
     recent = hasattr(type(query), "to_arrow_reader")
     return query.to_arrow_reader(size) if recent else query.fetch_arrow_reader(size)
+
+
+def _ibis_reader(table: Any, columns: list[str], size: int) -> pa.RecordBatchReader:
+    import ibis
+
+    query = table.select(columns)
+    backend = ibis.get_backend(query)
+    if backend.name != "duckdb":
+        return query.to_pyarrow_batches(chunk_size=size)
+    # Ibis' own reader fails on DuckDB 2, and closing it does not end the query.
+    query.limit(0).count().to_pyarrow()  # tells the connection of the query's tables and functions
+    return _duckdb_reader(backend.con.sql(backend.compile(query)), columns, size)
 
 
 def _dataset_reader(dataset: Any, columns: list[str], size: int) -> pa.RecordBatchReader:
@@ -213,4 +224,5 @@ def _row_bytes(schema: pa.Schema, columns: list[str]) -> float:
     import pyarrow as pa
 
     kinds = (schema.field(name).type for name in columns)
-    return sum(kind.bit_width / 8 if pa.types.is_primitive(kind) else 1 for kind in kinds)
+    text = pa.string(), pa.large_string(), pa.string_view()
+    return sum(x.bit_width / 8 if pa.types.is_primitive(x) else 4 * (x in text) for x in kinds)

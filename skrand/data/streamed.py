@@ -36,6 +36,16 @@ def _in_arm(arm: int | None, steps: tuple[Step, ...], block: Block) -> Any:
     return _chained(steps, block) if arm in (None, block.arm) else None
 
 
+@dataclass(frozen=True)
+class Header:
+    """Stands for a table of covariates."""
+
+    columns: list[str]
+
+    def __array__(self, dtype: object = None, copy: object = None) -> NoReturn:
+        refuse_large("This method")
+
+
 class Lazy(NamedTuple):
     """Covariates that each batch computes: the encoding, then some steps."""
 
@@ -62,6 +72,8 @@ class Loader:
         return cls(design, codes[0], codes[1], mass / n_rows, outcome)
 
     def sample(self, batch: Batch, X: Lazy | None) -> tuple[Sample, Array]:
+        if not isinstance(X, Lazy | None):
+            refuse_large("This method")
         if not (self.arms.keys() >= set(batch.arms) and self.strata.keys() >= set(batch.strata)):
             refuse_changed("it has a new arm or stratum")
         design, arm, stratum = self.design, batch.arm, None

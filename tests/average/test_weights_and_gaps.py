@@ -14,11 +14,11 @@ from skrand import (
     ArmKFold,
     DifferenceInMeans,
     ImputedOutcomes,
-    IndividualEffects,
     ModelAssisted,
     ModelAssistedCV,
     ModelBased,
     ModelImputed,
+    ZEstimator,
     attrition_bounds,
     make_effect_pipeline,
 )
@@ -104,7 +104,7 @@ def test_weights_are_routed_as_scikit_learn_routes_them():
         (ModelAssisted(), 0 * WEIGHTS, "zero for every unit"),
         (ModelAssisted(), z, "Arm 0 is left with 0 units"),
         (ModelAssisted(variance="sharp"), WEIGHTS, "without weights"),
-        (IndividualEffects(), WEIGHTS, "not supported by IndividualEffects"),
+        (ZEstimator(print, [0]), WEIGHTS, "not supported by ZEstimator"),
     ],
 )
 def test_bad_weights(estimator, weights, message):

@@ -9,7 +9,6 @@ from skrand import (
     GLM,
     DifferenceInMeans,
     ImputedOutcomes,
-    IndividualEffects,
     ModelAssisted,
     make_effect_pipeline,
     subgroup_effects,
@@ -122,8 +121,6 @@ def test_a_pipeline_and_several_columns():
 def test_bad_input():
     with pytest.raises(ValueError, match="Cut it into a few groups"):
         subgroup_effects(ModelAssisted(), X, y, z, by=X[:, 0])
-    with pytest.raises(TypeError, match="not supported for IndividualEffects"):
-        subgroup_effects(IndividualEffects(), X, y, z, by=BY)
     with pytest.raises(ValueError, match="at least two subgroups"):
         ModelAssisted().fit(X, y, z).result_.equality_test()
     with pytest.warns(ValidityWarning, match="'by=.*differs between the arms"):
