@@ -33,7 +33,6 @@ class Experiment:
     columns: dict[str, Array] = field(default_factory=dict)  # weights, denominators and so on
     named: tuple[str, ...] = ()  # the columns that arguments took out of X
     findings: tuple[Finding, ...] = ()  # of the steps so far
-    announced: tuple[Finding, ...] = ()  # those that the steps have already warned of
     screened: bool = False  # whether the covariates need no further check
     measured: Array | None = None  # the outcomes as given, once y is derived from them
     # What a pipeline's steps took from the outcome; if there are several, each has its own steps.

@@ -1,6 +1,5 @@
 """The one place where the arguments of ``fit`` are checked."""
 
-from collections.abc import Collection
 from functools import partial
 from operator import attrgetter
 from typing import Any, NoReturn
@@ -16,7 +15,7 @@ from skrand.data.covariates import as_table
 from skrand.data.experiment import Experiment
 from skrand.data.naming import by_name
 from skrand.data.passes import Passes
-from skrand.data.roles import HOMES, read_groups
+from skrand.data.roles import read_groups
 from skrand.data.sources import Stream, Table, open_source
 from skrand.data.streamed import Header, Loader, StreamedExperiment
 from skrand.design.design import Design
@@ -170,20 +169,6 @@ def _weighted(least: float | Array, most: float | Array) -> bool:
     if not most:
         raise ValueError("sample_weight is zero for every unit. Some weights must be positive.")
     return bool(least < most)
-
-
-def check_columns_taken(given: dict[str, Any], roles: Collection[str], taker: str) -> None:
-    """Refuse an argument that an estimator would otherwise ignore."""
-    for role, data in given.items():
-        if data is None or role in ("y", "z", "strata", "clusters", *roles):
-            continue
-        if role == "sample_weight":
-            raise ValueError(f"sample_weight is not supported by {taker}. Leave it out.")
-        hint = f" Use {HOMES[role]}." if role in HOMES else ""
-        raise TypeError(f"{taker} got an unexpected keyword argument {role!r}.{hint}")
-    for role in roles:
-        if role in HOMES and given.get(role) is None:
-            raise ValueError(f"{taker} needs {role}=, with a value for each unit.")
 
 
 def check_given(y: object, z: object) -> None:

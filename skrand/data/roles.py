@@ -11,8 +11,6 @@ from skrand.numerics import Array
 from skrand.numerics.codes import first_appearances
 from skrand.numerics.tables import MANY_ROWS, Stack
 
-HOMES = {"denominator": "RatioOfMeans", "received": "ComplierEffect", "event": "SurvivalEffect"}
-
 
 def read_outcomes(y: Any, allow_missing: bool) -> tuple[Array, tuple[str, ...]]:
     """Return one outcome as a vector, or several as rows, with their names."""
