@@ -54,8 +54,9 @@ class Batch:
         lengths |= {role: len(each[0].values) for role, each in groups.items()}
         check_lengths(lengths | {role: len(values) for role, values in columns.items()})
         check_indexes({"X": X} | given)
-        strata: list[object]
-        strata, stratum = combined(groups["strata"]) if "strata" in groups else ([None], None)
+        strata, stratum = list[object]([None]), None
+        if "strata" in groups:
+            strata, stratum = combined(groups["strata"])
         spellings = {
             x.name: dict.fromkeys(x.labels) for x in groups.get("strata", ()) if x.kind == "text"
         }
