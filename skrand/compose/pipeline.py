@@ -17,10 +17,10 @@ from sklearn.utils.metaestimators import available_if
 
 from skrand.analysis.path import Recipe, analyse, covariate_list
 from skrand.compose.imputation import ImputedOutcomes, PipelineArms
+from skrand.data.batches import check_lengths
 from skrand.data.covariates import as_table
 from skrand.data.experiment import Experiment
 from skrand.data.naming import by_name, without
-from skrand.data.reading import check_lengths
 from skrand.data.sources import collected, rereadable
 from skrand.design.design import Design, generator
 from skrand.design.influence import Overfit
@@ -200,6 +200,14 @@ def read_for(estimator: Model, recipe: Recipe, X: Any, given: dict[str, Any]) ->
     return read(last_step(estimator), recipe, collected(X, "A pipeline") if piped else X, given)
 
 
+def used_columns(estimator: Model, recipe: Recipe, given: dict[str, Any]) -> list[str] | None:
+    """Return the only columns of a lazy table that an estimator needs; None for all of them."""
+    if recipe.uses_covariates or isinstance(estimator, Pipeline):
+        return None
+    listed = (x if isinstance(x, list | tuple) else [x] for x in given.values())
+    return [name for names in listed for name in names if isinstance(name, str)]
+
+
 def fit_transformers(pipeline: Model, experiment: Experiment) -> Experiment:
     """Fit the steps before the last, and return the experiment that the last one sees."""
     steps = flat_steps(pipeline)[:-1] if isinstance(pipeline, Pipeline) else []
@@ -218,10 +226,9 @@ def fit_transformers(pipeline: Model, experiment: Experiment) -> Experiment:
 
 def _fit_steps(pipeline: Pipeline, experiment: Experiment) -> Experiment:
     design, X = experiment.design, experiment.X
-    random_state, seen = (
-        last_step(pipeline).random_state,
-        np.flatnonzero(~np.isnan(np.atleast_2d(experiment.y)[0])),
-    )
+    random_state = last_step(pipeline).random_state
+    counts = ~np.isnan(np.atleast_2d(experiment.y)[0])
+    seen = np.flatnonzero(counts if design.mass is None else counts * design.mass)
     overfits, findings = [], list(experiment.findings)
     for level in nested(pipeline):
         for j, (name, step) in enumerate(level.steps[:-1]):
@@ -252,6 +259,7 @@ def _fit_step(step: Pipeline, X: Matrix, experiment: Experiment, rows: Array) ->
     design = experiment.design
     z = experiment.labels()[design.arm].view(PipelineArms)
     given = {"z": z, "strata": design.stratum, "clusters": design.cluster}
+    given["sample_weight"] = experiment.columns.get("sample_weight")
     # Routing is on only where it is needed: some transformers fail under it.
     with config_context(enable_metadata_routing=True):
         asked = _asked_for(step, "fit_transform", given)

@@ -10,11 +10,11 @@ from sklearn.base import clone
 from skrand.analysis.estimand import Analysis
 from skrand.analysis.means import joint_covariance
 from skrand.analysis.path import analyse, check_entries
-from skrand.compose.pipeline import fit_transformers, last_step, read_for
+from skrand.compose.pipeline import fit_transformers, last_step, read_for, used_columns
+from skrand.data.batches import check_indexes, check_lengths
 from skrand.data.checks import imbalance_findings, unbalanced
 from skrand.data.experiment import Experiment
 from skrand.data.naming import by_name, split_columns
-from skrand.data.reading import check_indexes, check_lengths
 from skrand.data.roles import read_groups
 from skrand.data.sources import collected
 from skrand.estimators.base import recipe_of
@@ -71,8 +71,9 @@ def subgroup_effects(
     (array([3192., 1154.]), 0.21)
     """
     estimator = clone(estimator)
-    recipe, X = recipe_of(last_step(estimator)), collected(X, "subgroup_effects")
     given = {"y": y, "z": z, "strata": strata, "clusters": clusters} | columns
+    recipe = recipe_of(last_step(estimator))
+    X = collected(X, "subgroup_effects", used_columns(estimator, recipe, given | {"by": by}))
     experiment = read_for(estimator, recipe, X, given).held("subgroup_effects")
     names, members, findings = _subgroups(by_name(X, {"by": by})[1]["by"], experiment)
     check_entries(len(names) * len(experiment.outcome_names) * (len(experiment.arms) - 1))
@@ -106,10 +107,11 @@ def _subgroups(by: Any, experiment: Experiment) -> tuple[list[str], list[Array],
             "groups, or use IndividualEffects for a smooth trend."
         )
 
-    for y in np.atleast_2d(experiment.y):
+    for outcome in experiment.afterwards():
+        own, y = codes[~np.isnan(outcome)], outcome[~np.isnan(outcome)]
         level = np.empty(len(labels))
-        level[codes] = y
-        if np.ptp(level) and (y == level[codes]).all():
+        level[own] = y
+        if len(y) and np.ptp(y) and (y == level[own]).all():
             raise ValueError(
                 "by is the outcome itself. Subgroups must be fixed before the assignment."
             )

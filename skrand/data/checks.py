@@ -1,6 +1,6 @@
 """Mistakes that the data reveal: covariates and cluster sizes that know the assignment."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import NoReturn
 
@@ -55,9 +55,9 @@ def _as_numbers(column: Column) -> dict[str, Array]:
     return {column.name: filled, f"{column.name} missing": ~known}
 
 
-def check_leaks(X: Array, names: Sequence[str], y: Array, design: Design) -> None:
+def check_leaks(X: Array, names: Sequence[str], outcomes: Iterable[Array], design: Design) -> None:
     """Refuse a covariate that is an outcome or the treatment."""
-    for outcome in y if y.ndim == 2 else (y,):
+    for outcome in outcomes:
         # A row or two clear nearly every column. Labels may name an event or its absence.
         for values in (outcome, 1 - outcome) if outcome[0] in (0, 1) else (outcome,):
             for j in (np.abs(X[0] - values[0]) <= 1e-7 * abs(values[0])).nonzero()[0]:

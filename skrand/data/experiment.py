@@ -13,6 +13,7 @@ from skrand.data.batches import each_outcome
 from skrand.data.checks import check_leaks, imbalance_findings, unbalanced
 from skrand.data.covariates import Encoder
 from skrand.data.parsed import Parsed
+from skrand.data.roles import AFTERWARDS
 from skrand.design.design import Design
 from skrand.design.influence import Overfit
 from skrand.exceptions import Finding
@@ -80,8 +81,7 @@ class Experiment:
 
     def derived(self, y: Array) -> Experiment:
         """Return the experiment with outcomes computed from its columns."""
-        later = [values for role, values in self.columns.items() if role in ("received", "event")]
-        measured = np.vstack([self.y if self.measured is None else self.measured, *later])
+        measured = self.y if self.measured is None else self.measured
         # A step's leverage carries over, but its residuals are in other units.
         overfit = self.overfit and self.overfit._replace(shift=0 * self.overfit.shift)
         names = self.outcome_names * len(np.atleast_2d(y))
@@ -142,11 +142,16 @@ class Experiment:
         """Return a typical row of the covariates."""
         return origin_of(X)
 
+    def afterwards(self) -> list[Array]:
+        """Return every column that was measured after the assignment."""
+        outcomes = each_outcome(self.y if self.measured is None else self.measured)
+        return [*outcomes, *(self.columns[role] for role in AFTERWARDS if role in self.columns)]
+
     def screen(self, X: Array, names: list[str], suspects: Array | None = None) -> list[Finding]:
         """Refuse leaks, and report imbalance, which only the ``suspects`` can have."""
         if self.screened:
             return []
-        check_leaks(X, names, self.y if self.measured is None else self.measured, self.design)
+        check_leaks(X, names, self.afterwards(), self.design)
         suspects = np.arange(len(names)) if suspects is None else suspects
         if not len(suspects):
             return []

@@ -22,8 +22,6 @@ from skrand.design.design import Design
 from skrand.exceptions import Finding
 from skrand.numerics import Array
 
-__all__ = ["check_indexes", "check_lengths", "check_rows", "read_draws", "read_experiment"]
-
 
 def read_experiment(
     X: Any,
@@ -184,7 +182,10 @@ def check_given(y: object, z: object) -> None:
 
 def check_rows(n_units: int) -> None:
     if n_units < 2:
-        raise ValueError(f"The inputs have {n_units} sample(s); each of two arms needs two units.")
+        hint = "" if n_units else " A stream that was read before, even in vain, must be made anew."
+        raise ValueError(
+            f"The inputs have {n_units} sample(s); each of two arms needs two units.{hint}"
+        )
 
 
 def check_clusters(design: Design, labels: list[object], n_clusters: int = 0) -> None:

@@ -11,6 +11,8 @@ from skrand.numerics import Array
 from skrand.numerics.codes import first_appearances
 from skrand.numerics.tables import MANY_ROWS, Stack
 
+AFTERWARDS = "received", "event"  # measured after the assignment, as y is
+
 
 def read_outcomes(y: Any, allow_missing: bool) -> tuple[Array, tuple[str, ...]]:
     """Return one outcome as a vector, or several as rows, with their names."""

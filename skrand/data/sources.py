@@ -1,6 +1,7 @@
 """Lazy tables: kept if they fit in memory, or else read in batches or as Dask's partitions."""
 
 import tempfile
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple, NoReturn, Protocol, TypeVar
 
 import sklearn
 
-from skrand.data.columns import is_dask, is_lazy
+from skrand.data.columns import is_dask, is_lazy, listing
 from skrand.data.lazy import (
     BATCH_VALUES,
     LazyTable,
@@ -71,11 +72,15 @@ def collected(X: Any, feature: str, columns: Collection[object] | None = None) -
     if not is_lazy(X):
         return X
     if not is_dask(X):
-        table = open_table(X)
-        some = columns and all(name in table.names for name in columns)
-        names = [name for name in table.names if not some or name in (columns or ())]
-        if (frame := table.kept(names, _room())) is not None:
-            return frame
+        # All of a one-shot source is read, so that a second try cannot take its rest for the whole.
+        with rereadable(X) as source:
+            if not is_lazy(source):
+                return source
+            table = open_table(source)
+            some = columns and all(name in table.names for name in columns)
+            names = [name for name in table.names if not some or name in (columns or ())]
+            if (frame := table.kept(names, _room())) is not None:
+                return frame
     refuse_large(feature)
 
 
@@ -89,6 +94,8 @@ def _stored(X: Any) -> Iterator[object]:
     import pyarrow as pa
 
     table = open_table(X)
+    if repeated := [name for name, count in Counter(table.names).items() if count > 1]:
+        raise ValueError(f"X has several columns named {listing(repeated)}. Rename them.")
     with closing(table.frames(table.names, batch_rows(_room() / 32, len(table.names)))) as frames:
         held, whole = first_frames(frames, lambda frame: frame.nbytes, _room())
         if whole:
@@ -112,6 +119,8 @@ def open_source(X: Any, given: dict[str, Any], covariates: bool) -> Table | Stre
                 f"{role} is a lazy table, whose rows may come in any order. Put it in X and pass "
                 "the column's name, or collect it."
             )
+    if reads_once(X):  # not from ``rereadable``, so the caller cannot make several passes
+        return Table(*by_name(collected(X, "This method"), given))
     table = open_table(X) if is_lazy(X) and not is_dask(X) else None
     framed = table is not None or hasattr(type(X), "columns")
     columns = table.names if table else list(X.columns) if framed else []
@@ -125,8 +134,6 @@ def open_source(X: Any, given: dict[str, Any], covariates: bool) -> Table | Stre
         if frame is not None or not needed:
             frame, given, _ = by_name(frame, given)
             return Table(frame if covariates else None, given, taken)
-        if reads_once(X):
-            refuse_large("Here, a source that can be read only once")
     if unnamed and X is not None and not is_dask(X) and (covariates or named):
         raise TypeError(
             f"X and {unnamed[0]} must both be Dask collections, or X a lazy table that fits in "

@@ -15,6 +15,7 @@ from skrand.data.checks import check_leaks, imbalance_findings, unbalanced
 from skrand.data.covariates import Encoder
 from skrand.data.experiment import Experiment, check_arms_left
 from skrand.data.passes import Passes, refuse_changed
+from skrand.data.roles import AFTERWARDS
 from skrand.data.sources import refuse_large
 from skrand.design.design import Design
 from skrand.exceptions import Finding
@@ -244,7 +245,7 @@ class StreamedExperiment(Experiment):
         )
         design = Design.of(arm, len(self.arms), stratum, cluster, sample.mass)
         later = [
-            np.vstack([x.y, *(x.columns[k] for k in ("received", "event") if k in x.columns)])
+            np.vstack([x.y, *(x.columns[k] for k in AFTERWARDS if k in x.columns)])
             for x in self.census.sample.batches
         ]
         check_leaks(sample.X, names, np.hstack(later), design)

@@ -26,13 +26,11 @@ class Modifiers:
 
     @classmethod
     def fit(cls, experiment: Experiment, linear: bool) -> tuple[Modifiers, Array]:
-        """Rows that have left still decide the columns, so that subgroups' terms mean the same."""
-        encoder, X = (experiment.whole or experiment).encoded(drop_first=True)
+        encoder, X = experiment.encoded(drop_first=True)
         kept = np.arange(X.shape[1])
-        if experiment.places is not None:
-            varied, X = np.ptp(X, axis=0) > 0, X[experiment.places]
+        if linear and experiment.whole is not None:
             # A column that picked out these rows is constant in them, and joins the intercept.
-            kept = np.flatnonzero((np.ptp(X, axis=0) > 0) | ~varied) if linear else kept
+            kept = np.flatnonzero(np.ptp(X, axis=0) > 0)
             X = X[:, kept]
         self = cls(encoder, experiment.origin(X), kept)
         if not linear:

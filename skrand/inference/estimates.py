@@ -197,6 +197,14 @@ class Estimates:
 
     def equality_test(self) -> WaldTest:
         self._check_one_look("equality_test")
+        terms: dict[str, set[str]] = {}
+        for j in np.flatnonzero(self._estimated).tolist():
+            terms.setdefault(self.entries[j].subgroup, set()).add(self.entries[j].term)
+        if len(set(map(frozenset, terms.values()))) > 1:
+            raise ValueError(
+                "The subgroups have different terms, since some lack a level or a column's "
+                "variation, so their coefficients do not mean the same. Leave out that column."
+            )
         firsts, pairs = dict[tuple[str, str], int](), []
         for j in np.flatnonzero(self._estimated & ~self._constant).tolist():
             first = firsts.setdefault((self.entries[j].outcome, self.entries[j].term), j)

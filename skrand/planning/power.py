@@ -11,11 +11,12 @@ import numpy as np
 
 from skrand.compose.pipeline import last_step
 from skrand.data.arms import ANY_CONTROL, order_arms
+from skrand.data.batches import check_lengths
 from skrand.data.checks import check_leaks, checkable
 from skrand.data.covariates import as_table
 from skrand.data.experiment import Experiment
 from skrand.data.naming import by_name
-from skrand.data.reading import check_lengths, check_rows, read_draws
+from skrand.data.reading import check_rows, read_draws
 from skrand.data.roles import read_outcomes
 from skrand.data.sources import collected
 from skrand.design.design import Design
@@ -144,7 +145,7 @@ def solve_power(
         past = _read_past(X, {"y": y, "strata": strata, "clusters": clusters})
         outcome = past_outcome(past.y, past.design)
         if not isinstance(last, DifferenceInMeans):
-            check_leaks(*checkable(as_table(past.X), past.y), past.y, past.design)
+            check_leaks(*checkable(as_table(past.X), past.y), [past.y], past.design)
             left = Adjusted(estimator, past, planned)
     curve = PowerCurve(outcome, estimand.scale, planned, 1 - last.confidence_level)
     return _solved(curve, left, effect, n_units, power, clusters is not None)

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from skrand.analysis.estimand import Potential
+from skrand.data.batches import check_indexes, check_lengths
 from skrand.data.naming import NamedColumns, by_name, split_columns, without
-from skrand.data.reading import check_indexes, check_lengths, read_experiment
+from skrand.data.reading import read_experiment
 from skrand.data.roles import read_column_for, read_outcomes
 from skrand.data.sources import collected
 from skrand.numerics import Array
@@ -31,6 +32,8 @@ def read_potential(
         if len(each) not in (1, shape[0]):
             name = "outcomes" if role == "y" else role
             raise ValueError(f"{name} has {len(each)} columns, but z has {shape[0]} arms.")
+        if role == "sample_weight" and not each.any(axis=1).all():
+            raise ValueError("sample_weight is zero for every unit. Some weights must be positive.")
         values[role] = np.broadcast_to(each, shape)
     return Potential(experiment, values.pop("y"), values)
 

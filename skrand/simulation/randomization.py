@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from skrand.analysis.estimand import Shifts
-from skrand.analysis.path import analyse
-from skrand.compose.pipeline import EffectPipeline, last_step, read_for
+from skrand.compose.pipeline import EffectPipeline, last_step, read_for, used_columns
 from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
 from skrand.data.sources import collected
@@ -24,7 +23,7 @@ from skrand.models.steps import seeded
 from skrand.numerics import Array, Factor
 from skrand.simulation.batch import LinearBatch
 from skrand.simulation.inversion import ORIENT, as_extreme, exact_limits, searched_limits
-from skrand.simulation.redraws import check_draws, fitted_steps
+from skrand.simulation.redraws import check_draws, has_own_fit, refit
 from skrand.simulation.statistics import Redraws, batch_for, plan_chunks, statistics_of
 
 
@@ -159,7 +158,8 @@ def randomization_test(
     rng = generator(random_state)
     last_step(estimator)
     estimator = seeded(estimator, rng)
-    recipe, X = recipe_of(last_step(estimator)), collected(X, "randomization_test")
+    recipe = recipe_of(last_step(estimator))
+    X = collected(X, "randomization_test", used_columns(estimator, recipe, given | columns))
     experiment = read_for(estimator, recipe, X, given | columns).held("randomization_test")
     experiment, dose = experiment if treated is None else _two_arms(experiment, treated), None
     if isinstance(recipe.estimand, Shifts):
@@ -168,14 +168,14 @@ def randomization_test(
     untreated = np.asarray(experiment.y)
     if null:
         untreated = untreated - null * _checked_dose(dose, experiment, "null=")
-    result = analyse(recipe, fitted_steps(estimator, replace(experiment, y=untreated))).estimates
+    result = refit(estimator, recipe, replace(experiment, y=untreated))[0]
     for finding in result.setting.findings:
         finding.announce()
     observed = statistics_of(result)
     if len(observed) < len(result):
         check_choice("alternative", alternative, ["two-sided"], " for several effects")
-    piped = isinstance(estimator, EffectPipeline)
-    batch = None if piped else batch_for(recipe, experiment, result.setting.method)
+    plain = not (isinstance(estimator, EffectPipeline) or has_own_fit(estimator))
+    batch = batch_for(recipe, experiment, result.setting.method) if plain else None
     chunks, sizes, exact = plan_chunks(experiment.design, n_draws, rng)
     redraws = Redraws(estimator, recipe, experiment, batch, chunks, sizes, n_jobs, progress)
     others = redraws.statistics(untreated)

@@ -7,15 +7,21 @@ from typing import TypeVar
 import numpy as np
 from sklearn.base import clone
 
+from skrand.analysis.path import Recipe, analyse
 from skrand.compose.pipeline import EffectPipeline, fit_transformers, last_step
 from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
 from skrand.design.design import Design
+from skrand.estimators.base import recipe_of
+from skrand.inference.effects import estimates_of
+from skrand.inference.estimates import Estimates
 from skrand.inference.options import check_choice
 from skrand.models.adapters import Model
 from skrand.numerics import Array
 from skrand.numerics.parallel import on_workers
 from skrand.numerics.progress import bar
+
+_DESIGN = "strata", "clusters"
 
 A = TypeVar("A")
 T = TypeVar("T")
@@ -60,10 +66,26 @@ def reassigned(
     return replace(experiment, y=y, design=design, columns=columns, findings=(), named=())
 
 
-def fitted_steps(estimator: Model, experiment: Experiment) -> Experiment:
-    """Return the experiment that an estimator's last step sees, and leave the estimator alone."""
-    piped = isinstance(estimator, EffectPipeline)
-    return fit_transformers(clone(estimator), experiment) if piped else experiment
+def has_own_fit(estimator: Model) -> bool:
+    """Tell whether a user's subclass replaces ``fit``, which must then be called as it is."""
+    return not type(estimator).fit.__module__.startswith("skrand.")
+
+
+def refit(estimator: Model, recipe: Recipe, experiment: Experiment) -> tuple[Estimates, Experiment]:
+    """Return the estimates, and the experiment that the last step saw. The estimator is kept."""
+    if has_own_fit(estimator):
+        design, roles = experiment.design, recipe_of(last_step(estimator)).estimand.roles
+        given = {role: experiment.columns.get(role) for role in (*roles, "sample_weight")}
+        # A test that needs no such column, as of compliers, takes the arm in its place.
+        given |= {role: design.arm > 0 for role in roles if role not in recipe.estimand.roles}
+        given |= {"strata": design.stratum, "clusters": design.cluster}
+        given = {role: x for role, x in given.items() if x is not None or role in _DESIGN}
+        z = experiment.labels()[design.arm]
+        fit = clone(estimator).fit(experiment.X, np.transpose(experiment.y), z, **given)
+        return estimates_of(fit.result_), experiment
+    if isinstance(estimator, EffectPipeline):
+        experiment = fit_transformers(clone(estimator), experiment)
+    return analyse(recipe, experiment).estimates, experiment
 
 
 def run_chunks(

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from skrand.analysis.means import assisted_means
-from skrand.analysis.path import Recipe, analyse
+from skrand.analysis.path import Recipe
 from skrand.data.experiment import Experiment
 from skrand.design.assignments import every_assignment, shuffled_quickly
 from skrand.design.design import Design, generator
@@ -25,7 +25,7 @@ from skrand.numerics import Array
 from skrand.numerics.parallel import recorded_warnings
 from skrand.simulation.batch import Batch, linear_batch
 from skrand.simulation.glm_batch import glm_batch
-from skrand.simulation.redraws import chunk_sizes, fitted_steps, reassigned, run_chunks
+from skrand.simulation.redraws import chunk_sizes, reassigned, refit, run_chunks
 
 Chunk = Array | tuple[int, int]  # assignments of the draws, or a seed and how many to draw
 
@@ -135,7 +135,7 @@ class Redraws:
     def _result(self, y: Array, arm: Array) -> Estimates:
         own = self.experiment
         experiment = reassigned(own, own.design.by_row(arm), y, own.columns)
-        return analyse(self.recipe, fitted_steps(self.estimator, experiment)).estimates
+        return refit(self.estimator, self.recipe, experiment)[0]
 
     def _statistics(self, y: Array, chunk: Chunk) -> Array:
         assignments, outcomes = self._assignments(chunk), np.atleast_2d(y)

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skrand.analysis.estimand import Potential
-from skrand.analysis.path import analyse
-from skrand.compose.pipeline import EffectPipeline, fit_transformers, last_step
+from skrand.compose.pipeline import EffectPipeline, last_step
 from skrand.data.experiment import Experiment
 from skrand.design.design import Seed, generator
 from skrand.estimators.base import check_roles, recipe_of
@@ -26,6 +25,7 @@ from skrand.simulation.redraws import (
     chunk_sizes,
     named_estimators,
     reassigned,
+    refit,
     run_chunks,
     shared_control,
 )
@@ -146,13 +146,12 @@ def _fit(
 ) -> _Draw:
     with recorded_warnings() as caught:
         try:
-            recipe, experiment = (
-                recipe_of(last_step(estimator)),
-                fit_transformers(estimator, experiment),
-            )
-            result = analyse(recipe, experiment).estimates
+            recipe = recipe_of(last_step(estimator))
+            result, experiment = refit(estimator, recipe, experiment)
             if truth is None:
                 truth = recipe.estimand.truth(replace(potential, experiment=experiment))
+            if not np.isfinite(truth).all():
+                raise ValueError("The columns define no finite truth, as when nobody complies.")
         except Exception as error:  # a learner may raise anything
             return _Draw(None, [], "", f"{type(error).__name__}: {error}")
     kinds = [x.category for x in caught]

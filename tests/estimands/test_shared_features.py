@@ -4,7 +4,9 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+import sklearn
 from numpy.testing import assert_allclose
 from sklearn.preprocessing import StandardScaler
 
@@ -160,3 +162,63 @@ def test_effects_shows_only_its_documented_members():
         member = getattr(result, name)
         assert member.__doc__ if callable(member) else name in skrand.Effects.__doc__
     assert not any(hasattr(result, name) for name in ("value", "pivot", "wald", "noting", "rows"))
+
+
+def test_rows_of_weight_zero_leave_a_pipelines_steps_too():
+    X, y, z = experiment(300)
+    kept, pipeline = (
+        np.arange(300) % 5 > 0,
+        make_effect_pipeline(ImputedOutcomes(GLM()), ModelAssisted()),
+    )
+    expected = results(pipeline.fit(X[kept], y[kept], z[kept]))
+    found = pipeline.fit(X, np.where(kept, y, 9999), z, sample_weight=kept)
+    assert_allclose(results(found), expected)
+
+
+def test_a_level_that_leaves_with_its_rows_is_no_modifier():
+    X, y, z = experiment(300)
+    table = pd.DataFrame({"x": X[:, 0], "town": np.array(list("pqr"))[np.arange(300) % 3]})
+    kept = (table.town != "p").to_numpy()
+    found = IndividualEffects().fit(table, y, z, sample_weight=kept)
+    assert_allclose(
+        found.conf_int_, IndividualEffects().fit(table[kept], y[kept], z[kept]).conf_int_
+    )
+    groups = subgroup_effects(IndividualEffects(), table, y, z, by=kept & (np.arange(300) < 200))
+    with pytest.raises(ValueError, match="different terms"):
+        groups.equality_test()
+
+
+class Logged(ModelAssisted):
+    def fit(self, X, y, z, **design):
+        return super().fit(X, np.log(y), z, **design)
+
+
+def test_redraws_call_a_subclasss_own_fit():
+    X, y, z = experiment()
+    options = {"n_draws": 5, "random_state": 0}
+    for call, key in (
+        (simulate, lambda x: x["sd"]),
+        (skrand.randomization_test, lambda x: x.statistic),
+    ):
+        own, plain = (
+            call(Logged(), X, y, z, **options),
+            call(ModelAssisted(), X, np.log(y), z, **options),
+        )
+        assert_allclose(key(own), key(plain))
+
+
+def test_what_was_measured_afterwards_defines_no_subgroups():
+    X, y, z = experiment(outcome="binary")
+    with pytest.raises(ValueError, match="by is the outcome"):
+        subgroup_effects(ModelAssisted(missing="drop"), X, np.append(np.nan, y[1:]), z, by=y)
+    with pytest.raises(ValueError, match="by is the outcome"):
+        subgroup_effects(SurvivalEffect(horizon=1), None, np.exp(X[:, 0]), z, event=y, by=y)
+
+
+def test_a_refused_stream_cannot_be_fitted_to_its_rest():
+    _, y, z = experiment(60_000)
+    reader = pa.table({"y": y, "z": z}).to_reader(5000)
+    with sklearn.config_context(working_memory=0.01), pytest.raises(ValueError, match="in memory"):
+        skrand.randomization_test(DifferenceInMeans(), reader, "y", "z")
+    with pytest.raises(ValueError, match="made anew"):
+        DifferenceInMeans().fit(reader, "y", "z")

@@ -89,8 +89,8 @@ DESIGNS = {
 )
 def test_the_batched_path_runs_and_equals_full_fits(estimator, design, arms, monkeypatch):
     (X, y, _), (draw, groups) = experiment(150), DESIGNS[design](arms)
-    fits, original = [], statistics.analyse
-    monkeypatch.setattr(statistics, "analyse", lambda *given: fits.append(1) or original(*given))
+    fits, original = [], statistics.refit
+    monkeypatch.setattr(statistics, "refit", lambda *given: fits.append(1) or original(*given))
     given, options = (
         (estimator, X + 1e4, y, draw % arms),
         groups | {"n_draws": 12, "random_state": 0},
