@@ -127,7 +127,7 @@ def linear_averages(adjustment: Adjustment, gradients: bool) -> Averages | None:
     survey = adjustment.survey
     if survey is None:
         return None
-    rows = []
+    rows, slopes, own = [], [], []
     for sums, fit in zip(survey.products, adjustment.outcomes.equations):
         assert isinstance(fit, IndexEquations)
         n = sums.gram[0, 0]
@@ -137,21 +137,16 @@ def linear_averages(adjustment: Adjustment, gradients: bool) -> Averages | None:
         means = fit.coef.dot(survey.centre), sums.level[..., 0] + first / n
         variances = (sums.squares - first * first / n) / n, unexplained / n
         rows.append((*means, sums.span.low, sums.span.high, *variances))
+        slopes.append(fit.coef[..., 1:])
+        if gradients:
+            own.append(sums.gram[0] / n)
     table = np.array(rows).T.swapaxes(0, -2)
     predicted, observed, low, high = table[:4]
     observed_sd, residual_sd = np.sqrt(np.abs(table[4:]))
     if len(survey.origin):
-        slopes = np.array(
-            [
-                fit.coef[..., 1:]
-                for fit in adjustment.outcomes.equations
-                if isinstance(fit, IndexEquations)
-            ]
-        )
         apart = np.abs(slopes[1:] - slopes[0]).dot(survey.reach).T
         if np.count_nonzero(apart > (high.max(axis=-1) - low.min(axis=-1))[..., None] / 4):
             return None
-    own = [sums.gram[0] / sums.gram[0, 0] for sums in survey.products] if gradients else []
     spans = None, Span(low, high)
     return Averages(
         predicted,
@@ -193,7 +188,6 @@ def assisted_influence(
         alone = not (sampled or outcomes.pooled)
         centred = np.count_nonzero(found.residual)
         roots = [outcomes.equations[outcomes.owner(arm)].root for arm in arms]
-        gaps = [(found.gradient[arm] - found.own_gradient[arm]) @ roots[arm] for arm in arms]
 
     def influence(block: Block) -> Influence:
         arm, loadings, rest = block.arm, mean_loadings(block, sizes), None
@@ -208,7 +202,8 @@ def assisted_influence(
         local = outcomes.linearize(block, arm)
         hat = local.hat(roots[arm], block)
         for k in arms if outcomes.pooled else (arm,):
-            loadings[k] += scaled(gaps[k].dot(hat.response), hat.score)
+            gap = (found.gradient[k] - found.own_gradient[k]).dot(roots[k])
+            loadings[k] += scaled(gap.dot(hat.response), hat.score)
         residuals = block.y - local.mean
         if centred:
             residuals -= found.residual[..., arm, None]

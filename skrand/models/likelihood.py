@@ -78,7 +78,7 @@ def fit_glm(
         # The first Newton step needs no pass. With an exponential mean it could overshoot.
         rate = products[0] / n
         start[1:] = (products.dot(basis[:, 1:]) / (n * rate * (1 - rate))).clip(-2, 2)
-    fit = IndexEquations(canonical, origin, basis @ start, basis, gram=gram)
+    fit = IndexEquations(canonical, origin, basis.dot(start), basis, gram=gram)
     try:
         if (few := rows.thinned()) is None:
             _maximise(rows, fit, start)
@@ -162,7 +162,7 @@ def _maximise(
         return Point(gradient.dot(basis), hessian, loss)
 
     phi = newton(evaluate, start, max_iter=60, tolerance=tolerance)
-    fit.coef = basis @ phi
+    fit.coef = basis.dot(phi)
     fit.set_information(informations[-1])
     return phi
 

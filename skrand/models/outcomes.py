@@ -28,9 +28,9 @@ from skrand.models.adapters import (
 )
 from skrand.models.equations import Equations, IndexEquations, Local
 from skrand.models.features import Features, with_arms
-from skrand.models.likelihood import Products
 from skrand.models.regressors import GLM
 from skrand.models.shrinkage import Layout
+from skrand.models.survey import Survey
 from skrand.numerics import Array, Matrix
 from skrand.numerics.lockstep import in_each_arm
 from skrand.numerics.rows import Block, Rows
@@ -173,10 +173,9 @@ def fit_outcome_models(
     interaction: bool = True,
     weights: Array | None = None,
     keep: Array | None = None,
-    rows: Rows[Block] | None = None,
-    sums: Sequence[Products] | None = None,
+    survey: Survey | None = None,
 ) -> OutcomeModels:
-    """Fit on the rows in ``keep``. The caller may have their blocks, and each arm's sums."""
+    """Fit on the rows in ``keep``. The caller may have surveyed them already."""
     model, design = features.model, experiment.design
     outcomes = OutcomeModels([], experiment.arms, not interaction)
     owners = range(design.n_arms if interaction else 1)
@@ -201,9 +200,9 @@ def fit_outcome_models(
             )
         return replace(outcomes, models=[fit_learner(owner)[0] for owner in owners])
 
-    origin = experiment.origin(X)
-    for_inference = rows is not None
-    rows = experiment.rows(X, weights, keep) if rows is None else rows
+    # Blocks keep their centred columns only for the very same origin.
+    origin = experiment.origin(X) if survey is None else survey.origin
+    rows = experiment.rows(X, weights, keep) if survey is None else survey.rows
     if is_shrunk(model):
         return _fit_shrunk(model, rows, origin, experiment, interaction)
     origin = origin if interaction else np.append(origin, np.zeros(design.n_arms - 1))
@@ -211,10 +210,11 @@ def fit_outcome_models(
     def fit(owner: int, own: Rows[Block]) -> tuple[Model, Equations]:
         if is_native(model):
             fitted = model._unfitted_copy()
-            equations = fitted._fit_rows(own, origin, sums[owner] if sums and interaction else None)
+            sums = survey.products[owner] if survey and interaction else None
+            equations = fitted._fit_rows(own, origin, sums)
         else:
             fitted, equations = _verified(model, *fit_learner(owner), own, origin)
-        if for_inference:
+        if survey is not None:
             equations.prepare(own)
         return fitted, equations
 
@@ -223,7 +223,7 @@ def fit_outcome_models(
         if interaction
         else [fit(0, outcomes.own_rows(rows, 0))]
     )
-    outcomes.models, outcomes.equations = (list(each) for each in zip(*fits))
+    outcomes.models, outcomes.equations = map(list, zip(*fits))
     return outcomes
 
 

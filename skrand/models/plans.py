@@ -163,9 +163,7 @@ def _fitted(prepared: Prepared, experiment: Experiment, interaction: bool) -> Ad
             experiment, outcomes, experiment.rows(), Predictor(features, fitted), X, findings
         )
     rows = survey.rows
-    fitted = fit_outcome_models(
-        features, X, experiment, interaction, rows=rows, sums=survey.products
-    )
+    fitted = fit_outcome_models(features, X, experiment, interaction, survey=survey)
     findings = (*prepared.findings, *separation_findings(fitted))
     linear = survey if interaction and is_linear(features.model) else None
     return Adjustment(experiment, fitted, rows, Predictor(features, fitted), X, findings, linear)

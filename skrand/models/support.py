@@ -87,7 +87,7 @@ def repaired(prepared: Prepared, experiment: Experiment, interaction: bool, fill
     findings, names = [], features.names
     if fill and (isolated := isolated_values(survey)) is not None:
         trial = features if experiment.y.ndim == 1 else replace(features, model=GLM())
-        outcomes = fit_outcome_models(trial, prepared.X, experiment, interaction, rows=survey.rows)
+        outcomes = fit_outcome_models(trial, prepared.X, experiment, interaction, survey=survey)
         if (codes := codes_among(isolated, survey, outcomes)) is not None:
             prepared = after(codes, prepared)
             message = (

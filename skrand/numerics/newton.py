@@ -71,7 +71,8 @@ def _search(
 ) -> tuple[Array, Point] | None:
     """Halve the step until the loss falls or, where that cannot tell, the residual does."""
     for _ in range(tries):
-        trial = evaluate(theta + step)
+        moved = theta + step
+        trial = evaluate(moved)
         if point.loss is None or trial.loss is None:
             change = rounding = 0.0
         else:
@@ -81,6 +82,6 @@ def _search(
             change <= rounding
             and np.linalg.norm(gauge @ trial.value) < np.linalg.norm(gauge @ point.value)
         ):
-            return theta + step, trial
+            return moved, trial
         step = step / 2
     return None
