@@ -79,7 +79,7 @@ def test_subgroups_keep_a_declared_order(by):
 
 
 def test_what_is_not_supported_says_so():
-    with pytest.raises(TypeError, match="not supported for RatioOfMeans"):
+    with pytest.raises(ValueError, match="RatioOfMeans needs denominator="):
         skrand.simulate(skrand.RatioOfMeans(), X, y, z)
     with pytest.raises(ValueError, match="Several outcomes are not supported"):
         skrand.solve_power(None, TABLE, ["y", "a"], effect=1, power=0.8)
