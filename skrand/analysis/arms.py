@@ -75,11 +75,9 @@ def concluded(
         removed = share_removed(estimates.error, plain, means.unadjusted)
         if max(removed.tolist()) < 0 and not is_shrunk(predictors[0].features.model):
             notes = _COSTLY, *notes
-    if columns.events is not None:
-        by_arm = {"events": columns.events.counts, **by_arm}
     models = [predictor.models() for predictor in predictors]
     attributes = {
-        "_fit": ArmFit(arms, scale, predictors, mix, removed, by_arm),
+        "_fit": ArmFit(arms, scale, predictors, mix, removed, {**columns.by_arm, **by_arm}),
         "outcome_names_": np.array(columns.experiment.outcome_names[:1], dtype=object),
         "arm_means_": arms.values.copy(),
         "arm_means_cov_": arms.own_covariance(),

@@ -175,9 +175,12 @@ def corrected_sds(outcomes: OutcomeModels, found: Averages, design: Design) -> A
 
 
 def assisted_influence(
-    adjustment: Adjustment, found: Averages, sampled: bool
+    adjustment: Adjustment, found: Averages, sampled: float
 ) -> Callable[[Block], Influence]:
-    """Return the influence on the assisted means; with gradients, the fitting is counted."""
+    """Return the influence on the assisted means; with gradients, the fitting is counted.
+
+    ``sampled`` is as in ``Options.sampling``.
+    """
     outcomes, design = adjustment.outcomes, adjustment.experiment.design
     sizes = design.totals
     n_units = design.n_units
@@ -193,7 +196,9 @@ def assisted_influence(
         arm, loadings, rest = block.arm, mean_loadings(block, sizes), None
         if sampled:
             means = np.stack([outcomes.mean(block, k) for k in arms], axis=-2)
-            rest = (means - found.predicted[..., None]).reshape(-1, block.size) / n_units
+            rest = (means - found.predicted[..., None]).reshape(-1, block.size) * (
+                sampled / n_units
+            )
             rest = rest if block.mass is None else rest * block.mass
         if not found.gradient:
             residuals = block.y - outcomes.mean(block, arm) - found.residual[..., arm, None]

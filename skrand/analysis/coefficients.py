@@ -1,6 +1,7 @@
 """Results for a vector of parameters."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,11 +28,18 @@ class Coefficients(NamedTuple):
 
 
 def smooth_estimates(
-    value: Array, covariance: Covariance, gradient: Array, labels: Sequence[str], setting: Setting
+    value: Array,
+    covariance: Covariance,
+    gradient: Array,
+    labels: Sequence[str],
+    setting: Setting,
+    most_dfs: Array | None = None,
 ) -> Estimates:
     """Report a smooth function of the parameters, by the delta method."""
     pivot = wald(value, covariance, gradient)
     entries = tuple(map(Entry, labels))
     error = np.where(np.isfinite(pivot.spread), pivot.spread, 0)
-    spread = covariance.transform(gradient)
+    spread = replace(covariance.transform(gradient), most_dfs=most_dfs)
+    if most_dfs is not None:
+        pivot = replace(pivot, df=np.minimum(pivot.df, most_dfs))
     return Estimates(entries, value.copy(), 0 * value, error, spread, pivot, Axis(), setting)

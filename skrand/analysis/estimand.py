@@ -12,6 +12,7 @@ from typing import (
     Protocol,
     TypeAlias,
     TypeVar,
+    cast,
     runtime_checkable,
 )
 
@@ -22,6 +23,8 @@ from skrand.design.design import Design, Seed
 from skrand.exceptions import Finding
 from skrand.inference.estimates import Estimates, Setting
 from skrand.numerics import Array
+from skrand.numerics.rows import Block
+from skrand.numerics.sums import Keyed
 
 Found = TypeVar("Found", contravariant=True)
 # Whether y may hold several outcomes: no; each analysed alone; or as columns of one fit.
@@ -65,9 +68,31 @@ class Columns(NamedTuple):
 
     experiment: Experiment
     names: tuple[str, ...] = ("y",)  # of the columns that one effect joins
+    draws: Array | None = None  # that each arm's estimate rests on; see ``effective_draws``
     events: Events | None = None
+    by_arm: Mapping[str, Array] = {}  # more columns for the summary
     findings: tuple[Finding, ...] = ()
     attributes: Mapping[str, object] = {}  # more for the estimator to keep
+    lost: float = 0.0  # the share of the rows that the path dropped for a missing outcome
+
+
+def effective_draws(experiment: Experiment, weight: Callable[[Block], Array]) -> Array:
+    """Return Kish's number of draws in each arm, for an estimate that weighs the rows thus."""
+
+    def terms(block: Block) -> Array | Keyed:
+        u = block.weighted(weight(block))
+        return (
+            np.array([u.sum(), u @ u])
+            if block.cluster is None
+            else Keyed.of(block.cluster, u[None])
+        )
+
+    sums, found = experiment.rows().sums(terms), np.zeros(len(experiment.arms))
+    for arm, each in sums.items():
+        totals = each.merged()[1][0] if isinstance(each, Keyed) else None
+        total, squares = cast(Array, each) if totals is None else (totals.sum(), totals @ totals)
+        found[arm] = total**2 / squares if squares else 0
+    return found
 
 
 class Options(NamedTuple):
@@ -79,6 +104,12 @@ class Options(NamedTuple):
     confidence_level: float = 0.95
     random_state: Seed = None
     n_jobs: int | None = None
+
+    def sampling(self, columns: Columns) -> float:
+        """Return how far the rows are a sample of the target: 0 if they are all of it, up to 1."""
+        if self.population == "super":
+            return 1.0
+        return columns.lost**0.5 if self.variance == "auto" else 0.0
 
     def setting(
         self,

@@ -17,7 +17,8 @@ from skrand.design.covariance import Covariance
 from skrand.design.influence import Influence, from_columns, with_overfit
 from skrand.design.variance import LEVERAGE_POWER, Request, covariance, covariances
 from skrand.exceptions import Finding, SeparationWarning
-from skrand.inference.limits import ArmMeans, Observed
+from skrand.inference.limits import ArmMeans
+from skrand.inference.observed import Observed, Support
 from skrand.models.adjustment import Adjustment, Adjustments
 from skrand.models.diagnostics import extrapolation_findings, saturation_findings
 from skrand.numerics import Array
@@ -58,8 +59,11 @@ class Means(NamedTuple):
     def arms(self) -> ArmMeans:
         """Return the first column's means, with the covariance of all the columns."""
         experiment, events, found = self.columns.experiment, self.columns.events, self.found[0]
-        spread = self.covariance
-        observed = Observed.of(found.outcomes, found.observed, found.observed_sd, experiment.design)
+        design, spread = experiment.design, self.covariance
+        support = Support.under(design, self.columns.draws)
+        observed = Observed.of(found.outcomes, found.observed, found.observed_sd, design, support)
+        if self.options.variance == "auto" and np.count_nonzero(support.few):
+            spread = spread.scaled(np.resize(support.inflation(), spread.size))
         if events is not None:
             constant = (events.counts == 0) | (found.observed < 1e-12 * events.width)
             observed = observed._replace(width=events.width, event=events.size, constant=constant)
@@ -117,7 +121,7 @@ class Means(NamedTuple):
 def _influence_alone(
     part: Adjustment, found: Averages, options: Options, block: Block
 ) -> list[Influence]:
-    own = assisted_influence(part, found, options.population == "super")
+    own = assisted_influence(part, found, options.sampling(Columns(part.experiment)))
     return [
         with_overfit(own(block), part.experiment.overfit if options.variance == "auto" else None)
     ]
@@ -131,7 +135,7 @@ def assisted_means(columns: Columns, adjustments: Adjustments, options: Options)
     method = "neyman" if method == "published" else method  # for assisted means they are the same
     counted = method in LEVERAGE_POWER
     found = [linear_averages(part, counted) or averages(part, counted) for part in parts]
-    functions = [assisted_influence(*each, population == "super") for each in zip(parts, found)]
+    functions = [assisted_influence(*each, options.sampling(columns)) for each in zip(parts, found)]
     if found[0].predicted.ndim == 2:
         found = [found[0].of_outcome(j) for j in range(len(found[0].predicted))]
     values = np.array([each.assisted for each in found])

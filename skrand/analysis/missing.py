@@ -5,11 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import logit
 
-from skrand.analysis.estimand import Columns, Estimand, Options
+from skrand.analysis.estimand import Columns, Estimand, Events, Options
 from skrand.analysis.means import assisted_means
 from skrand.data.experiment import Experiment
+from skrand.design.design import Design
 from skrand.design.influence import Overfit
+from skrand.design.losses import loss_classes
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.limits import compare_arms
 from skrand.inference.scales import DIFFERENCE
@@ -22,10 +25,10 @@ from skrand.numerics import Array
 from skrand.numerics.sums import Span
 
 _ASSUMED = {
-    "drop": "Those units were dropped, which assumes that being missing is unrelated to the "
-    "outcome",
+    "drop": "Those units were dropped, which assumes that, within an arm and a stratum, being "
+    "missing is unrelated to the outcome",
     "reweight": "The rest were reweighted, which assumes that outcomes are missing at random given "
-    "the covariates and the arm",
+    "the covariates, the arm and the stratum",
 }
 
 
@@ -45,6 +48,17 @@ def missing_findings(experiment: Experiment, seen: Experiment, method: str) -> I
         for count, size, arm in zip(counts, design.sizes, experiment.arms)
     )
     yield Finding(f"Missing outcomes: {lost}. {_ASSUMED[method]}.")
+    if design.stratified and seen.design.origins is not None:
+        kept = np.zeros(design.counts.shape)
+        kept[seen.design.origins] = seen.design.counts
+        emptied = (kept == 0) & ((counts / design.sizes) ** design.draws < 1e-4 / kept.size)
+        for arm in np.flatnonzero(emptied.any(axis=0)).tolist():
+            yield Finding(
+                f"Arm {experiment.arms[arm]!r} has no outcome at all in {emptied[:, arm].sum():,} "
+                "of the strata, which chance does not explain, so others had to stand in. Fit "
+                "without those strata, or use attrition_bounds.",
+                ValidityWarning,
+            )
     if attrition_p_value(replace(experiment, overfit=None).with_outcome(_lost)) < 0.001:
         shares = ", ".join(f"{share:.1%}" for share in counts / design.sizes)
         yield Finding(
@@ -73,19 +87,21 @@ def reweighted(
         )
     observed, seen = ~np.isnan(experiment.y), experiment.observed()
     seen.screen_table()  # refuses a covariate that is the outcome where that is observed
-    response = ModelPlan(GLM("binomial")).fit(experiment.derived(observed * 1.0)).parts[0]
-    chances = response.predictions()[np.arange(len(observed)), experiment.design.arm]
+    design, classes = experiment.design, list(loss_classes(experiment.design, observed))
+    chances, notes = _chances(experiment, observed, classes)
     weights = observed / np.maximum(chances, 1e-12)
-    notes = [x for x in response.findings if x.category in (None, ValidityWarning)]
-    notes += _weight_findings(experiment, weights, chances)
-
     # Who is observed may depend on the covariates, so these rows need not be balanced.
     seen = replace(seen, design=seen.design.reweighted(weights[observed]), screened=True)
-    columns = estimand.columns(seen)
+    if design.stratified:  # each class's weights then add up to what was assigned
+        seen, base = seen.standing_for(design), _row_weights(design)
+        for rows in classes:
+            weights[rows] *= base[rows].sum() / max(base[rows] @ weights[rows], 1e-300)
+    notes += _weight_findings(experiment, weights, chances)
+    columns = _reporting(estimand.columns(seen))
     fits = (plan if plan.predicts else ModelPlan(variance=options.variance)).fit(columns.experiment)
     parts = []
     for fit in fits.by_column():
-        filled = _filled(fit, experiment, weights)
+        filled = _filled(fit, experiment, weights, classes if design.stratified else [])
         filled = filled if plan.predicts else plan.fit(filled.experiment).parts[0]
         findings = *notes, *(finding for finding in fit.findings if finding.category)
         parts.append(replace(filled, findings=findings, reweighted=True))
@@ -95,7 +111,42 @@ def reweighted(
     return columns._replace(experiment=everyone), replace(fits, parts=parts, rows=everyone.rows())
 
 
-def _filled(fit: Adjustment, experiment: Experiment, weights: Array) -> Adjustment:
+def _row_weights(design: Design) -> Array:
+    weights = design.row_weights()
+    return np.ones(design.n_units) if weights is None else weights
+
+
+def _chances(
+    experiment: Experiment, observed: Array, classes: list[Array]
+) -> tuple[Array, list[Finding]]:
+    """Fit a logistic model of being observed in each arm. It knows the rate in each row's class."""
+    response, design = experiment.derived(observed * 1.0), experiment.design
+    if len(classes) > design.n_arms:
+        odds = np.empty(design.n_units)
+        for rows in classes:
+            odds[rows] = logit((observed[rows].sum() + 0.5) / (len(rows) + 1))
+        # Centred, since a column that differs between the arms would look like a rare direction.
+        odds -= (np.bincount(design.arm, odds) / design.sizes)[design.arm]
+        X = np.column_stack([response.encoded()[1], odds])
+        response = replace(response.with_covariates(X), screened=True)
+    fit = ModelPlan(GLM("binomial")).fit(response).parts[0]
+    notes = [x for x in fit.findings if x.category is ValidityWarning]
+    notes += map(Finding, experiment.encoded()[0].notes)
+    return fit.predictions()[np.arange(design.n_units), design.arm], notes
+
+
+def _reporting(columns: Columns) -> Columns:
+    """Record the draws and events of the observed rows, which the pseudo-outcomes will hide."""
+    seen, events = columns.experiment, columns.events
+    if events is None and len(columns.names) == 1 and np.isin(seen.y, (0, 1)).all():
+        events = Events(np.bincount(seen.design.arm, seen.y), 1.0, 1.0)
+    draws = seen.design.effective_draws() if columns.draws is None else columns.draws
+    return columns._replace(draws=draws, events=events)
+
+
+def _filled(
+    fit: Adjustment, experiment: Experiment, weights: Array, classes: list[Array]
+) -> Adjustment:
     """Extend the fit to one column of the observed rows to all the rows."""
     assert fit.predictor is not None
     index, own = np.flatnonzero(weights), (np.arange(len(weights)), experiment.design.arm)
@@ -103,8 +154,13 @@ def _filled(fit: Adjustment, experiment: Experiment, weights: Array) -> Adjustme
     predictions[index] = fit.predictions()
     # No residual checks an unobserved unit's prediction.
     predictions = tamed(predictions, Span.of(fit.experiment.y))
-    y, shift = predictions[own], np.zeros(len(weights))
-    y[index] += weights[index] * (fit.experiment.y - y[index])
+    y, (residuals, shift) = predictions[own], np.zeros((2, len(weights)))
+    residuals[index] = fit.experiment.y - y[index]
+    base = _row_weights(experiment.design)
+    for rows in classes:  # the weights leave no chance in a class's level, so it is not reweighted
+        level = (base[rows] * weights[rows]) @ residuals[rows] / base[rows].sum()
+        y[rows], residuals[rows] = y[rows] + level, residuals[rows] - level
+    y += weights * residuals
     if isinstance(fit.outcomes, OutcomeModels):
         shift[index] = fit.overfit().shift * weights[index]
     overfit = Overfit(0 * shift, shift)

@@ -71,8 +71,12 @@ def analyse(recipe: Recipe, experiment: Experiment) -> Analysis:
 def _one(recipe: Recipe, experiment: Experiment) -> Analysis:
     estimand, plan, options, average = recipe
     seen = experiment if options.missing == "raise" else experiment.observed()
-    if seen is experiment or options.missing == "drop":
+    if seen is experiment:
         columns = estimand.columns(seen)
+        adjustments = plan.fit(columns.experiment)
+    elif options.missing == "drop":
+        lost = 1 - seen.design.n_units / experiment.design.n_units
+        columns = estimand.columns(seen.standing_for(experiment.design))._replace(lost=lost)
         adjustments = plan.fit(columns.experiment)
     else:
         columns, adjustments = reweighted(estimand, plan, options, experiment)

@@ -63,7 +63,7 @@ def predicted_means(
             summarise, values, population, options.random_state, options.n_jobs
         )
     else:
-        values, own = _sandwich(adjustment, found, scale, method, population)
+        values, own = _sandwich(adjustment, found, scale, method, options.sampling(columns))
         request = Request(method, np.arange(design.n_arms)[None])
         spread = covariance(design, adjustment.rows.map(influence), request, population)
     picks = np.eye(design.n_arms - 1, spread.size, design.n_arms)
@@ -86,7 +86,7 @@ def _residual_influence(
     adjustment: Adjustment, found: Averages, scale: Scale | None
 ) -> Callable[[Block], Influence]:
     """The jackknife has no influence of its own, so the residuals' stands in for it."""
-    assisted, rows = assisted_influence(adjustment, found, False), np.eye(len(found.predicted))
+    assisted, rows = assisted_influence(adjustment, found, 0), np.eye(len(found.predicted))
     rows = rows if scale is None else np.vstack([rows, scale.of_means(found.predicted)[1]])
 
     def influence(block: Block) -> Influence:
@@ -97,7 +97,7 @@ def _residual_influence(
 
 
 def _sandwich(
-    adjustment: Adjustment, found: Averages, scale: Scale | None, method: str, population: str
+    adjustment: Adjustment, found: Averages, scale: Scale | None, method: str, sampled: float
 ) -> tuple[Array, Callable[[Block], Influence]]:
     outcomes, rows, design = adjustment.outcomes, adjustment.rows, adjustment.experiment.design
     assert isinstance(outcomes, OutcomeModels)
@@ -107,8 +107,8 @@ def _sandwich(
         effects, slopes = conditional_effects(outcomes, rows, scale, design.n_units)
         values = np.append(values, effects)
         gradient = np.vstack([gradient, slopes])
-    if population == "super":
-        sampling = partial(_sampling, outcomes, scale, values, design.n_units)
+    if sampled:
+        sampling = partial(_sampling, outcomes, scale, values, design.n_units / sampled)
     gradient = np.vstack([gradient, np.eye(gradient.shape[1])])
     power = LEVERAGE_POWER.get(method, 0)
     return values, sandwich_influence(outcomes, rows, found, design, gradient, power, sampling)
@@ -139,7 +139,7 @@ def _mean_values(
 
 
 def _sampling(
-    outcomes: OutcomeModels, scale: Scale | None, values: Array, n_units: int, block: Block
+    outcomes: OutcomeModels, scale: Scale | None, values: Array, n_units: float, block: Block
 ) -> Array:
     predictions = np.array([outcomes.mean(block, arm) for arm in range(len(outcomes.arms))]).T
     direct = (_unit_values(scale, predictions) - values).T / n_units

@@ -10,8 +10,9 @@ import numpy as np
 from skrand.analysis.estimand import Columns, Options
 from skrand.data.experiment import Experiment
 from skrand.design.covariance import Covariance
-from skrand.design.influence import MOST_LEVERAGE, Influence, with_overfit
+from skrand.design.influence import MOST_LEVERAGE, Influence, shared_leverage, with_overfit
 from skrand.design.variance import LEVERAGE_POWER, Request, covariance, paired_quantiles
+from skrand.inference.observed import Support
 from skrand.inference.options import check_choice, check_published
 from skrand.models.adjustment import Adjustment, Adjustments
 from skrand.models.outcomes import OutcomeModels
@@ -48,7 +49,7 @@ class Linearized(NamedTuple):
 
     pulls: Array  # (units, estimates)
     fitted: Array  # the same shape: each unit's pull times the effect that the estimates give it
-    leverage: Array  # of each unit's effect on its own fitted one
+    slopes: Array  # the same shape: the gradient of the effect that they give it
 
 
 class UnitEffects(NamedTuple):
@@ -65,12 +66,18 @@ class UnitEffects(NamedTuple):
         adjustment, pseudo = self.adjustments.parts[0], self.pseudo
         overfit = adjustment.experiment.overfit if self.options.variance == "auto" else None
         if self.method in LEVERAGE_POWER:
-            own = _fitted_influence(adjustment, pseudo, estimates, self.options.population)
+            own = _fitted_influence(
+                adjustment, pseudo, estimates, self.options.sampling(self.columns)
+            )
         else:
             effects, parts = pseudo.values, []
             if adjustment.reweighted and overfit is not None:
                 effects = effects + pseudo.factors * overfit.shift
-            for (pulls, fitted, leverage), effect in zip(estimates, effects):
+            cluster = adjustment.experiment.design.cluster
+            for (pulls, fitted, slopes), effect in zip(estimates, effects):
+                leverage = (pulls * slopes).sum(axis=1)
+                if cluster is not None:
+                    leverage = shared_leverage(pulls.T, slopes.T, cluster, pseudo.weights)
                 room = 1 - leverage.clip(0, MOST_LEVERAGE) * (self.method == "welch")
                 parts.append((pulls * effect[:, None] - fitted) / room[:, None])
             own = adjustment.experiment.rows(np.hstack(parts)).map(lambda b: Influence(b, b.X.T))
@@ -79,6 +86,27 @@ class UnitEffects(NamedTuple):
     def covariance(self, influence: Rows[list[Influence]]) -> Covariance:
         design = self.adjustments.parts[0].experiment.design
         return covariance(design, influence, Request(self.method), self.options.population)
+
+    def most_dfs(
+        self, estimates: Sequence[Linearized], influence: Rows[list[Influence]], gradient: Array
+    ) -> Array | None:
+        """Return the most df of functions that rest on few draws, such as a rare flag's slope."""
+        if self.options.variance != "auto":
+            return None
+        design, found = self.columns.experiment.design, []
+        loadings = np.vstack([x.pulls.T * own for x, own in zip(estimates, self.pseudo.factors)])
+        if self.method in LEVERAGE_POWER:  # the outcome models' fit moves weight between units
+            for part in influence.sum(list):
+                loadings[:, part.block.index] = part.loadings
+        draw = design.by_row(np.arange(len(design.draw_arm)))
+        usual = design.effective_draws() / 3  # what a normal covariate's slope has
+        for own in gradient @ loadings:
+            u = np.bincount(draw, np.square(own / (np.abs(own).max() or 1)))
+            terms, squares = (np.bincount(design.draw_arm, x) for x in (u, u * u))
+            terms[terms < 1e-12] = 0  # rounding, in an arm that takes no part
+            draws = terms**2 / np.maximum(squares, 1e-300)
+            found.append(Support.of(draws, usual, np.maximum(usual, 12)).df(terms))
+        return np.array(found) if np.isfinite(found).any() else None
 
 
 def unit_effects(columns: Columns, adjustments: Adjustments, options: Options) -> UnitEffects:
@@ -95,7 +123,7 @@ def unit_effects(columns: Columns, adjustments: Adjustments, options: Options) -
 
 
 def _fitted_influence(
-    adjustment: Adjustment, pseudo: PseudoOutcomes, estimates: Sequence[Linearized], population: str
+    adjustment: Adjustment, pseudo: PseudoOutcomes, estimates: Sequence[Linearized], sampled: float
 ) -> Rows[Influence]:
     """Count the fit of the outcome models too."""
     outcomes, n_arms = adjustment.outcomes, len(estimates) + 1
@@ -105,8 +133,9 @@ def _fitted_influence(
     owner = np.arange(n_arms - 1).repeat([each.pulls.shape[1] for each in estimates])
     signs = np.eye(n_arms)[1 + owner] - np.eye(n_arms)[0]
     rest = None
-    if population == "super":
-        rest = pulls * pseudo.predicted[owner] - np.hstack([each.fitted for each in estimates]).T
+    if sampled:
+        fitted = np.hstack([each.fitted for each in estimates]).T
+        rest = sampled * (pulls * pseudo.predicted[owner] - fitted)
 
     def gaps(block: Block) -> tuple[Array, ...]:
         pull, factors = pulls[:, block.index], pseudo.factors[:, block.index][owner]

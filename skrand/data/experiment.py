@@ -16,6 +16,7 @@ from skrand.data.parsed import Parsed
 from skrand.data.roles import AFTERWARDS
 from skrand.design.design import Design
 from skrand.design.influence import Overfit
+from skrand.design.losses import standing_in
 from skrand.exceptions import Finding
 from skrand.numerics import Array, Matrix
 from skrand.numerics.rows import Block, LocalRows, Rows, Sample, origin_of
@@ -68,6 +69,15 @@ class Experiment:
     def observed(self) -> Experiment:
         """Return the rows whose one outcome is known."""
         return self.subset(np.flatnonzero(~np.isnan(self.y))) if self.has_gaps else self
+
+    def standing_for(self, whole: Design) -> Experiment:
+        """Weight the rows that remain so that each stratum keeps its assigned share."""
+        design = self.design
+        if design.stratum is None:
+            return self
+        factor, assigned = standing_in(whole, design)
+        factor = factor[design.stratum, design.arm]
+        return replace(self, design=design.reweighted(factor, assigned))
 
     def with_covariates(self, X: Matrix) -> Experiment:
         return replace(self, X=X, whole=None, places=None)

@@ -18,6 +18,7 @@ from skrand.data.passes import Passes, refuse_changed
 from skrand.data.roles import AFTERWARDS
 from skrand.data.sources import refuse_large
 from skrand.design.design import Design
+from skrand.design.losses import standing_in
 from skrand.exceptions import Finding
 from skrand.numerics import Array, Matrix
 from skrand.numerics.codes import first_appearances
@@ -63,6 +64,7 @@ class Loader:
     strata: dict[object, int]
     mean_mass: float
     outcome: Callable[[Batch], Array]
+    factor: Array | None = None  # on each cell's weights
 
     @classmethod
     def of(
@@ -83,7 +85,10 @@ class Loader:
             arm = np.array(codes, dtype=np.int8).take(arm)
         if design.stratified:
             stratum = np.array([self.strata[x] for x in batch.strata])[batch.stratum]
-        mass = batch.columns["sample_weight"] / self.mean_mass if design.weighted else None
+        mass: Any = None
+        if design.weighted:
+            mass = batch.columns.get("sample_weight", 1.0) / self.mean_mass
+            mass = mass if self.factor is None else mass * self.factor[stratum, arm]
         matrix = np.empty((len(arm), 0))
         if X is not None:
             matrix = _chained(X.steps, X.encoder.build(batch.covariates, len(arm), not X.steps))
@@ -170,14 +175,16 @@ class StreamedExperiment(Experiment):
         assert census is not None
         design = census.design(self.arms, census.by_cluster(self.arms), before.weighted)
         check_arms_left(self.arms, design.draws.sum(axis=0), design.drawn)
+        origins = np.array([self.loader.strata[label] for label in census.strata])
         if design.stratified and not design.counts.all():
             design = Design(
                 design.counts,
                 design.draws if design.clustered else None,
                 design.squares,
                 design.masses if design.weighted else None,
-                before.assigned[[self.loader.strata[label] for label in census.strata]],
+                before.assigned[origins],
             )
+        design.origins = origins
         return replace(
             self,
             design=design,
@@ -185,6 +192,19 @@ class StreamedExperiment(Experiment):
             loader=Loader.of(design, self.arms, census, self.loader.outcome),
             census=census._replace(clusters=None, cluster_spellings=None),
             whole=self.whole or self,
+        )
+
+    def standing_for(self, whole: Design) -> Experiment:
+        part = self.design
+        if not part.stratified:
+            return self
+        factor, assigned = standing_in(whole, part)
+        draws = part.draws if part.clustered else None
+        design = Design(
+            part.counts, draws, part.squares * factor**2, part.masses * factor, assigned
+        )
+        return replace(
+            self, design=design, loader=replace(self.loader, design=design, factor=factor)
         )
 
     def _selecting(self, outcome: Callable[[Batch], Array], names: tuple[str, ...]) -> Experiment:

@@ -24,6 +24,7 @@ class Covariance:
     expected: Array | None = None
     n_saturated: tuple[int, ...] = ()  # by arm
     tails: Tails | None = None
+    most_dfs: Array | None = None  # of each estimate, where some rest on few draws
 
     @cached_property
     def matrix(self) -> Array:
@@ -59,6 +60,10 @@ class Covariance:
         tails = self.tails.of_outcome(j)
         return Covariance(self.parts[own], self.dfs, expected, self.n_saturated, tails)
 
+    def scaled(self, factors: Array) -> Covariance:
+        """Multiply each estimate's variance, and keep the correlations."""
+        return replace(self, parts=self.parts * np.sqrt(np.outer(factors, factors)))
+
     def guided_by_first(self, count: int) -> Covariance:
         """Let the first estimates alone set the df, so that the others' units do not matter."""
         if self.expected is None:
@@ -90,7 +95,10 @@ class Covariance:
         """Return how much the covariance of some combinations varies, relative to itself."""
         guided = self.expected is not None and (rows @ self.expected @ rows.T).any()
         parts = self.expected if guided and self.expected is not None else self.parts
-        return _variability(parts, self.dfs, _metric(rows, parts.sum(axis=0)))
+        found = _variability(parts, self.dfs, _metric(rows, parts.sum(axis=0)))
+        if self.most_dfs is None:
+            return found
+        return max(found, (2 / np.sort(self.most_dfs[rows.any(axis=0)])[: len(rows)]).sum())
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,8 @@ class Design:
     # By draw.
     draw_arm: Array
     draw_stratum: Array | None = None
+    # For the design of some rows: each stratum's code in the design that they were taken from.
+    origins: Array | None = None
 
     def __init__(
         self,
@@ -73,7 +75,7 @@ class Design:
         self.squares = counts if squares is None else squares
         self.assigned = self.draws if assigned is None else assigned
         self.clustered, self.weighted = draws is not None, masses is not None
-        self.partial = assigned is not None
+        self.partial = assigned is not None and bool((assigned != self.draws).any())
         self.stratified = len(counts) > 1
         self.complete = not (self.stratified or self.clustered)
         self.sizes = counts.sum(axis=0)
@@ -133,14 +135,18 @@ class Design:
             mass if mass is None else mass[index],
         )
         design = Design.of(*given)
-        if design.counts.all() or not design.stratified:
-            return design
-        return Design.of(*given, self.assigned[kept])
+        if design.stratified and not design.counts.all():
+            design = Design.of(*given, self.assigned[kept])
+        design.origins = kept
+        return design
 
-    def reweighted(self, factor: Array) -> Design:
+    def reweighted(self, factor: Array, assigned: Array | None = None) -> Design:
+        """Multiply each row's sampling weight."""
         mass = factor if self.mass is None else factor * self.mass
-        assigned = self.assigned if self.partial else None
-        return Design.of(self.arm, self.n_arms, self.stratum, self.cluster, mass, assigned)
+        assigned = self.assigned if assigned is None else assigned
+        design = Design.of(self.arm, self.n_arms, self.stratum, self.cluster, mass, assigned)
+        design.origins = self.origins
+        return design
 
     def describe(self) -> str:
         """Name the design in words."""
@@ -151,8 +157,33 @@ class Design:
         if self.paired:
             return f"{drawn} in {len(self.counts):,} matched pairs"
         text = f"{drawn} randomized within {len(self.counts):,} strata"
-        n_small = self.small.sum()
-        return f"{text}; {n_small:,} small, with a between-block variance" if n_small else text
+        if n_between := self.between.sum():
+            text += f"; {n_between:,} small, with a between-block variance"
+        if n_borrowing := self.borrowing.sum():
+            text += f"; {n_borrowing:,} with a lone {self.drawn}, given the variance of its arm"
+        return text
+
+    @cached_property
+    def borrowing(self) -> Array:
+        """Tell which small strata give their lone draws the variance of their arms elsewhere.
+
+        The rest are compared with one another. That needs several of them, and would spoil the
+        comparison of two arms that have variances of their own.
+        """
+        lone = self.assigned < 2
+        if not self.small.any():
+            return self.small
+        donors = (np.maximum(self.draws - 1, 0) * ~lone).sum(axis=0) >= 3
+        able, n_regular = self.small & ~(lone & ~donors).any(axis=1), (~lone).sum(axis=1)
+        found = able & (n_regular >= 2)
+        rest = self.small & ~found
+        few = rest.sum() <= (4 if n_regular[rest].all() else 2)
+        return found | rest if few and able[rest].all() else found
+
+    @cached_property
+    def between(self) -> Array:
+        """Tell which strata take a between-block variance."""
+        return self.small & ~self.borrowing
 
     @property
     def two_arm_complete(self) -> bool:

@@ -14,6 +14,7 @@ from skrand.numerics.sums import scaled
 
 SATURATED = 1 - 1e-7  # leverage from which a residual is only rounding error
 MOST_LEVERAGE = 0.95  # past this, an approximate leave-one-out residual far overshoots the real one
+_MUCH_SHARED = 0.12  # mean leverage of the clusters
 
 
 class Hat(NamedTuple):
@@ -26,6 +27,27 @@ class Hat(NamedTuple):
 
     def leverage(self) -> Array:
         return scaled(np.einsum("ij,ij->j", self.basis, self.basis), self.slope * self.score)
+
+    def shared_leverage(self, block: Block) -> Array:
+        """Return each unit's leverage or, where that is far more, its cluster's."""
+        if block.cluster is None:
+            return self.leverage()
+        left, right = self.basis * self.score, self.basis * self.slope
+        return shared_leverage(left, right, block.cluster, block.weighted(np.ones(block.size)))
+
+
+def shared_leverage(left: Array, right: Array, cluster: Array, weights: Array) -> Array:
+    """For a hat matrix right' left, return how far a shock to a unit's cluster moves its fit.
+
+    Covariates measured on few clusters fit those shocks, though no one unit has much leverage.
+    Where the clusters have little, the design's own correction is enough, and the units' stands.
+    """
+    own, codes = np.einsum("ij,ij->j", left, right), np.unique(cluster, return_inverse=True)[1]
+    moved = sum(
+        np.bincount(codes, a) * np.bincount(codes, b * weights) for a, b in zip(left, right)
+    )
+    shared = moved / np.bincount(codes, weights)
+    return np.maximum(own, shared[codes]) if shared.mean() > _MUCH_SHARED else own
 
 
 @dataclass
@@ -89,7 +111,7 @@ def with_overfit(part: Influence, overfit: Overfit | None) -> Influence:
     if overfit is None:
         return part
     index = part.block.index
-    room = 1.0 if part.hat is None else np.maximum(1 - part.hat.leverage(), 0)
+    room = 1.0 if part.hat is None else np.maximum(1 - part.hat.shared_leverage(part.block), 0)
     residuals = part.residuals * np.maximum(room / (1 - overfit.leverage[index]), 1)
     if np.ndim(part.residuals):
         residuals = _larger(residuals, (part.residuals + overfit.shift[index]) * np.sqrt(room))

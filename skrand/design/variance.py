@@ -45,7 +45,13 @@ class Request(NamedTuple):
         return self.method in LEVERAGE_POWER
 
 
-_Scatter = tuple[Array, Fitting, Powers | None]
+class _Scatter(NamedTuple):
+    """Sums over an arm's draws. Blocks add."""
+
+    matrix: Array
+    fit: Fitting
+    powers: Powers | None = None
+    by_stratum: Array | None = None  # of the squares, where lone draws borrow a variance
 
 
 def covariance(
@@ -84,8 +90,8 @@ def covariances(
         result = _assembled(design, request, by_arm, own)
         if own is not None and population == "super" and design.stratified:
             # The strata's sizes are random too. Small strata already carry their differences.
-            large = own.sum(axis=0)[:, ~design.small]
-            result = result.plus(large / design.assigned[~design.small].sum(axis=1) @ large.T)
+            large = own.sum(axis=0)[:, ~design.between]
+            result = result.plus(large / design.assigned[~design.between].sum(axis=1) @ large.T)
         results.append(result)
     return results
 
@@ -113,7 +119,7 @@ def _assembled(
 ) -> Covariance:
     """Join the arms' scatters and that of the small strata, each with its degrees of freedom."""
     (method, means), corrected = request, request.corrected
-    scatters, fits, powers = zip(*by_arm)
+    scatters, fits, powers, squares = zip(*by_arm)
     parts = np.array(scatters)
     leverage = np.array([fit.leverage for fit in fits])
 
@@ -129,10 +135,12 @@ def _assembled(
             expected[range(design.n_arms), means, means] = [fit.expected for fit in fits]
     if cells is not None and design.partial:
         parts += _absent_draws(design, cells)
-    if cells is not None and design.small.any():
+    if squares[0] is not None:
+        parts *= _borrowed(design, np.transpose(squares))[:, None, None]
+    if cells is not None and design.between.any():
         parts = np.concatenate([parts, [between_small_strata(design, cells.sum(axis=0))]])
         kept = 1 - spent.sum() / (design.n_units - design.n_arms)
-        dfs = np.append(dfs, (design.small.sum() - 1) * kept)
+        dfs = np.append(dfs, (design.between.sum() - 1) * kept)
 
     if method == "hc1":
         parts *= _hc1_factor(design, leverage.sum())
@@ -168,6 +176,7 @@ def _scatter(
 ) -> _Scatter:
     """Return Neyman's variance within the cells; without strata, CR2 for clusters."""
     arm, stratum, deviations, means = totals.arm, totals.stratum, totals.values, request.means
+    squares = None
     if request.corrected and stratum is None:
         scatter = deviations.dot(deviations.T)
     elif stratum is None or cells is None:
@@ -177,17 +186,20 @@ def _scatter(
     else:
         n = design.assigned[:, arm]
         deviations = deviations - (cells[arm] / n).take(stratum, axis=1)
-        factor = np.where(design.small, 0, n / np.maximum(n - 1, 1))
+        factor = np.where(design.between, 0, n / np.maximum(n - 1, 1))
         scatter = (deviations * factor[stratum]).dot(deviations.T)
+        if design.borrowing.any():
+            own = deviations if means is None else deviations[means[:1, arm]]
+            squares = factor * np.bincount(stratum, np.square(own).sum(axis=0), len(n))
     if means is None:
-        return scatter, totals.fit, None
+        return _Scatter(scatter, totals.fit, None, squares)
     own = means[:, arm]
     loading = design.loadings[0 if stratum is None else stratum, arm]
     residuals = deviations[own] / loading
     if centres is not None and stratum is not None:
         around = totals.values[own] / loading - centres.take(stratum, axis=1)
         residuals = np.where(design.small[stratum], around, residuals)
-    return scatter, totals.fit, Powers.of(residuals)
+    return _Scatter(scatter, totals.fit, Powers.of(residuals), squares)
 
 
 def _unit_scatter(design: Design, power: int, means: Array, parts: list[Influence]) -> _Scatter:
@@ -202,19 +214,33 @@ def _unit_scatter(design: Design, power: int, means: Array, parts: list[Influenc
     scatter = np.zeros((means.size,) * 2)
     powers = Powers.of(np.atleast_2d(part.residuals * factor))
     scatter[arm :: design.n_arms, arm :: design.n_arms] = powers.second * loading**2
-    return scatter, fit, powers
+    return _Scatter(scatter, fit, powers)
+
+
+def _borrowed(design: Design, squares: Array) -> Array:
+    """Return what scales each arm's variance up to take in its lone draws.
+
+    Such a draw varies as the arm's others do, or more if the rest of its stratum varies more.
+    """
+    weights = design.loadings**2 * design.squares * ~design.between[:, None]
+    regular = weights * (design.assigned > 1)
+    typical = regular * squares.sum(axis=0) / np.maximum(regular.sum(axis=0), 1e-300)
+    dfs = np.maximum(design.draws - 1, 0) * (typical > 0)
+    # Four degrees of freedom at the typical variance steady the ratio.
+    noise = ((dfs * squares / np.maximum(typical, 1e-300)).sum(axis=1) + 4) / (dfs.sum(axis=1) + 4)
+    return 1 + np.maximum(noise, 1) @ (weights - regular) / np.maximum(regular.sum(axis=0), 1e-300)
 
 
 def _absent_draws(design: Design, cells: Array) -> Array:
     """Return the scatter of draws without rows, whose totals are zero."""
     n = design.assigned
-    factor = (n - design.draws) / (n * np.maximum(n - 1, 1)) * ~design.small[:, None]
+    factor = (n - design.draws) / (n * np.maximum(n - 1, 1)) * ~design.between[:, None]
     return cells * factor.T[:, None] @ cells.transpose(0, 2, 1)
 
 
 def between_small_strata(design: Design, strata: Array) -> Array:
     """Return the covariance that small strata add, from every stratum's (..., d, strata) totals."""
-    totals, shares = strata[..., design.small], design.shares[design.small]
+    totals, shares = strata[..., design.between], design.shares[design.between]
     if len(shares) == 1:
         # With no other small stratum to compare it to, compare it to the whole experiment.
         return totals @ totals.swapaxes(-1, -2) / (1 - shares[0]) ** 2
@@ -232,13 +258,13 @@ def _arm_dfs(design: Design) -> Array:
     """Degrees of freedom of each arm's variance, were all outcomes equally variable."""
     if design.complete and not design.weighted:
         return design.sizes - 1.0
-    large = ~design.small
-    if not large.any():
+    regular = (design.assigned > 1) & ~design.between[:, None]
+    if not regular.any():
         return np.ones(design.n_arms)
-    masses, n = design.masses[large], design.assigned[large]
+    n = np.maximum(design.assigned, 2)
     # A cell is worth masses^2 / squares draws, and spends one on its mean.
-    variance = design.loadings[large] ** 2 * masses
-    spread = design.loadings[large] ** 4 * design.squares[large] * n / (n - 1)
+    variance = design.loadings**2 * design.masses * regular
+    spread = design.loadings**4 * design.squares * n / (n - 1) * regular
     return variance.sum(axis=0) ** 2 / np.maximum(spread.sum(axis=0), 1e-300)
 
 

@@ -63,9 +63,12 @@ class Complier:
 
         assert isinstance(intention.pivot, Wald)
         pulled = on_dose @ arms.covariance.matrix
-        pivot = Fieller(intention.pivot, compliance, *(pulled * [on_y, on_dose]).sum(axis=2))
+        gradients = np.array([on_y, on_dose])
+        tails = arms.covariance.tails if arms.variance == "auto" else None
+        moments = (pulled * gradients).sum(axis=2)
+        pivot = Fieller(intention.pivot, compliance, moments[0], moments[1], gradients, tails)
         if self.interval != "wald":
-            estimates = replace(estimates, pivot=pivot, setting=intention.setting)
+            estimates = replace(estimates, pivot=pivot)
         estimates = estimates.noting(self._findings(intention, pivot, arms.arms))
         mix = np.array([np.ones(len(arms.arms)), -np.append(effect.mean(), effect)])
         analysis = concluded(means, arms, DIFFERENCE, estimates, mix, {"received": means.values[1]})
@@ -86,7 +89,7 @@ class Complier:
         critical = quantile(pivot.df, 1 - intention.setting.level)
         errors, roots = np.sqrt(np.maximum(pivot.variance, 0)), pivot.roots(critical)
         for j, (compliance, error) in enumerate(zip(pivot.denominator, errors)):
-            (low, high), gap = intention.conf_int[j], (roots[0, :, j].max(), roots[1, :, j].min())
+            (low, high), gap = intention.conf_int[j], roots[j]
             which = f"Arm {arms[j + 1]!r}: " * (len(errors) > 1)
             yield Finding(
                 f"{which}Intention to treat: {intention.effect[j]:.4g}, from {low:.4g} to "

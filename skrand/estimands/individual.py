@@ -59,15 +59,18 @@ class Individual:
         modifiers, X = Modifiers.fit(experiment, family.linear)
         theta = np.array([self._solve(X, effects, pseudo.weights) for effects in pseudo.values])
         each = zip(theta, pseudo.values)
-        influence = found.influence([self._linearized(X, *fit, pseudo.weights) for fit in each])
+        linearized = [self._linearized(X, *fit, pseudo.weights) for fit in each]
+        influence = found.influence(linearized)
         spread, adjustment = found.covariance(influence), found.adjustments.parts[0]
 
         control, *treated = experiment.labels().tolist()
         mapping = block_diag(*[modifiers.to_columns(theta.shape[1])] * len(theta))
+        most_dfs = found.most_dfs(linearized, influence, mapping)
         prefixes = [f"{arm} vs {control}: " for arm in treated] if len(theta) > 1 else [""]
         names = [prefix + name for prefix in prefixes for name in modifiers.names(theta.shape[1])]
         coef = mapping @ theta.ravel()
-        attributes = Coefficients(coef, spread.transform(mapping), names).attributes()
+        reported = replace(spread.transform(mapping), most_dfs=most_dfs)
+        attributes = Coefficients(coef, reported, names).attributes()
         attributes["_fit"] = WorkingModel(family, modifiers, theta, spread, adjustment.predictor)
         sentences = [_ESTIMATED, f"Adjustment: {self.adjustment}."]
         if type(family) is EffectFamily:
@@ -82,7 +85,7 @@ class Individual:
         saturated = saturation_findings(spread.n_saturated, experiment)
         findings = dict.fromkeys([*found.columns.findings, *adjustment.findings, *saturated])
         setting = found.options.setting(experiment.design, title, sentences, found.method, findings)
-        estimates = smooth_estimates(coef, spread, mapping, names, setting)
+        estimates = smooth_estimates(coef, spread, mapping, names, setting, most_dfs)
         return Analysis(
             estimates, coef.shape, attributes, partial(by_row, experiment, influence, mapping)
         )
@@ -101,7 +104,7 @@ class Individual:
         bread = family.system(X, effects, weights).bread(theta)
         pulls = family.directions(theta, X) @ bread.T * weights[:, None]
         fitted = family.scores(theta, X, 0 * effects) @ bread.T * weights[:, None]
-        return Linearized(pulls, fitted, (pulls * family.mean_gradient(theta, X)).sum(axis=1))
+        return Linearized(pulls, fitted, family.mean_gradient(theta, X))
 
     def _solve(self, X: Array, effects: Array, weights: Array) -> Array:
         family = self.family

@@ -1,5 +1,6 @@
 """Weighted Kaplan-Meier curves, and pseudo-outcomes whose mean is a summary of the curve."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,29 @@ class Curve(NamedTuple):
     times: Array
     survival: Array
 
+    @property
+    def end(self) -> float:
+        """The last time at which the curve is known."""
+        return self.times[-1] if self.survival[-1] > 0 else np.inf
+
+    def at(self, times: Array) -> Array:
+        return np.append(1, self.survival)[self.times.searchsorted(times, side="right")]
+
     def thinned(self) -> "Curve":
         drops = np.flatnonzero(np.diff(self.survival, prepend=1))
         kept = np.append(drops[:: len(drops) // _MOST_STEPS + 1], len(self.times) - 1)
         return Curve(np.append(0, self.times[kept]), np.append(1, self.survival[kept]))
+
+
+def mixture(curves: Sequence[Curve], weights: Sequence[float]) -> Curve:
+    """Average some curves, as far as all of them are known."""
+    if len(curves) == 1:
+        return curves[0]
+    end = min(curve.end for curve in curves)
+    times = np.unique(np.concatenate([curve.times for curve in curves]))
+    times = times[times <= end]
+    times = np.union1d(times[:: len(times) // (4 * _MOST_STEPS) + 1], times[-1:])
+    return Curve(times, np.average([curve.at(times) for curve in curves], 0, weights))
 
 
 def pseudo_outcomes(
@@ -44,3 +64,11 @@ def pseudo_outcomes(
     pull = np.divide(stake, surviving, out=np.zeros(len(times)), where=surviving > 0)
     influence = event * pull[step] - np.cumsum(pull * events / at_risk)[step]
     return estimate - at_risk[0] * influence, Curve(times, survival)
+
+
+def stands_for(time: Array, event: Array, weight: Array, curve: Curve, horizon: float) -> Array:
+    """Return for how many units each stands, if its state at the horizon is known; otherwise 0."""
+    step = curve.times.searchsorted(np.minimum(time, horizon)).clip(max=len(curve.times) - 1)
+    at_risk = np.cumsum(np.bincount(curve.times.searchsorted(time), weight)[::-1])[::-1]
+    alive = at_risk[0] * np.append(1, curve.survival)[:-1]
+    return ((event > 0) | (time >= horizon)) * (alive / at_risk)[step]

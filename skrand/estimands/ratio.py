@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from skrand.analysis.arms import compared
-from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
+from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential, effective_draws
 from skrand.analysis.means import Means, Wording
 from skrand.data.experiment import Experiment
 from skrand.inference.scales import DIFFERENCE, Scale
@@ -25,7 +25,8 @@ class Ratio:
     outcomes: ClassVar[Outcomes] = "each"
 
     def columns(self, experiment: Experiment) -> Columns:
-        return Columns(experiment.beside("denominator"), ("y", "denominator"))
+        both = experiment.beside("denominator")
+        return Columns(both, ("y", "denominator"), effective_draws(both, lambda block: block.y[1]))
 
     def effects(self, means: Means) -> Analysis:
         experiment, (y, d) = means.columns.experiment, means.values

@@ -7,10 +7,11 @@ from typing import ClassVar
 import numpy as np
 
 from skrand.analysis.arms import compared
-from skrand.analysis.estimand import Analysis, Columns, Events, Outcomes, Potential
+from skrand.analysis.estimand import Analysis, Columns, Events, Outcomes, Potential, effective_draws
 from skrand.analysis.means import Means, Wording
 from skrand.data.experiment import Experiment
-from skrand.estimands.kaplan_meier import Curve, pseudo_outcomes
+from skrand.design.losses import loss_classes
+from skrand.estimands.kaplan_meier import Curve, mixture, pseudo_outcomes, stands_for
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.scales import Scale
 from skrand.numerics import Array
@@ -33,14 +34,25 @@ class Survival:
         if time.min() < 0:
             row = time.argmin() if experiment.places is None else experiment.places[time.argmin()]
             raise ValueError(f"Times cannot be negative, but y is {time.min():g} at row {row}.")
-        weights, y, curves = design.row_weights(), np.empty(len(time)), []
-        for index in design.members():
-            weight = np.ones(len(index)) if weights is None else weights[index]
-            y[index], curve = pseudo_outcomes(
-                time[index], event[index], weight, horizon, self.restricted_mean
-            )
-            curves.append(curve.thinned())
-        ends = [curve.times[-1] if curve.survival[-1] > 0 else np.inf for curve in curves]
+        # Times such as 3 * 0.1, or in single precision, miss the horizon by rounding alone.
+        time = np.where(np.abs(time - horizon) <= 2e-7 * horizon, horizon, time)
+        weights = design.row_weights()
+        weights = np.ones(len(time)) if weights is None else weights
+
+        def reaches(rows: Array) -> bool:
+            last = time[rows].max()
+            return last >= horizon or event[rows][time[rows] == last].all()
+
+        y, worth = np.empty((2, len(time)))
+        parts: list[list[tuple[Curve, float]]] = [[] for _ in experiment.arms]
+        for rows in loss_classes(design, time >= horizon, reaches):
+            given = time[rows], event[rows], weights[rows]
+            y[rows], curve = pseudo_outcomes(*given, horizon, self.restricted_mean)
+            # A mean's variance arises over the whole time, and little of it near the end.
+            worth[rows] = stands_for(*given, curve, horizon * (0.6 if self.restricted_mean else 1))
+            parts[design.arm[rows[0]]].append((curve, weights[rows].sum()))
+        curves = [mixture(*zip(*each)).thinned() for each in parts]
+        ends = [min(curve.end for curve, _ in each) for each in parts]
         if horizon > min(ends):
             arm = experiment.arms[np.argmin(ends)]
             raise ValueError(
@@ -52,8 +64,10 @@ class Survival:
         size, width = (horizon / 3**0.5, horizon) if self.restricted_mean else (1.0, 1.0)
         return Columns(
             experiment.derived(y),
+            draws=effective_draws(experiment, lambda block: worth[block.index]),
             events=Events(counts, size, width),
-            findings=tuple(_thin_tails(experiment, horizon, curves)),
+            by_arm={"events": counts},
+            findings=tuple(_thin_tails(experiment, time >= horizon, horizon, curves)),
             attributes={"_curves": curves},
         )
 
@@ -73,12 +87,14 @@ class Survival:
         return self.scale.effects(potential.means(self.columns)[0])
 
 
-def _thin_tails(experiment: Experiment, horizon: float, curves: list[Curve]) -> Iterator[Finding]:
-    followed = np.bincount(experiment.design.arm, experiment.y >= horizon)
+def _thin_tails(
+    experiment: Experiment, reached: Array, horizon: float, curves: list[Curve]
+) -> Iterator[Finding]:
+    followed = np.bincount(experiment.design.arm, reached)
     for label, count, size, curve in zip(
         experiment.arms, followed, experiment.design.sizes, curves
     ):
-        alive = size * curve.survival[curve.times.searchsorted(horizon, side="right") - 1]
+        alive = size * curve.at(np.array(horizon))
         if count < min(10, alive / 3):
             yield Finding(
                 f"In arm {label!r}, only {count:.0f} units are followed to the horizon, so the "

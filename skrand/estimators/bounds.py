@@ -7,11 +7,19 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
+from skrand.analysis.estimand import Columns, Events, Options
+from skrand.analysis.means import assisted_means
 from skrand.data.columns import listing
+from skrand.data.experiment import Experiment
 from skrand.data.reading import read_experiment
-from skrand.inference.intervals import check_level
+from skrand.design.design import Design
+from skrand.estimands.mean import Mean
+from skrand.inference.estimates import Estimates
+from skrand.inference.intervals import Wald, check_level
 from skrand.inference.options import check_choice
+from skrand.inference.rates import Mover
 from skrand.inference.table import Row, Table, from_rows
+from skrand.models.plans import ArmMeansOnly
 from skrand.numerics import Array
 
 _MEANING = {
@@ -103,8 +111,10 @@ def attrition_bounds(
     else:
         experiment.subset(np.flatnonzero(~np.isnan(experiment.y)))  # two observed in each arm
         low, high = np.nanmin(experiment.y), np.nanmax(experiment.y)
-        sides = sorted(_trimmed(arms, sign) for sign in (1, -1))
-    (lower, upper), errors = np.transpose(sides)
+        sides = [_trimmed(arms, sign) for sign in (1, -1)]
+    binary = {low, high, *np.unique(experiment.y[~np.isnan(experiment.y)])} <= {0, 1}
+    found = sorted((_difference(side, binary) for side in sides), key=lambda x: x.value.item())
+    (lower, upper), errors = np.array([(x.value.item(), x.error.item()) for x in found]).T
     # Outcomes that never vary still leave room for one that was not seen.
     size = (high - low) or (1.0 if low in (0, 1) else np.inf)
     errors = np.where(errors > 1e-12 * (high - low), errors, 2 * size / min(map(len, arms)))
@@ -113,6 +123,11 @@ def attrition_bounds(
         lambda c: special.ndtr(c + gap) - special.ndtr(-c) - confidence_level, -40, 40
     )
     limits = np.array([lower - critical * errors[0], upper + critical * errors[1]])
+    for side, each in enumerate(found):
+        if isinstance(each.pivot, Mover) or (
+            isinstance(each.pivot, Wald) and each.pivot.lean is not None
+        ):
+            limits[side] = each.pivot.limits(np.array([critical]))[0, side]
     limits = limits.clip(low - high, high - low) if method == "worst_case" else limits
     lost = ", ".join(
         f"{np.isnan(x).sum():,} of {len(x):,} in arm {arm!r}"
@@ -139,17 +154,24 @@ def _read_bounds(bounds: Any, y: Array) -> tuple[float, float]:
     return float(bounds[0]), float(bounds[1])
 
 
-def _error(*influences: Array) -> float:
-    return float(np.sqrt(sum(values.var(ddof=1) / len(values) for values in influences)))
+def _difference(arms: list[Array], binary: bool) -> Estimates:
+    """Compare two arms of pseudo-outcomes, with the usual allowances for rare events and skew."""
+    arm = np.repeat([0, 1], [len(values) for values in arms])
+    experiment = Experiment(None, np.concatenate(arms), [0, 1], Design.of(arm, 2))
+    columns = Columns(
+        experiment, events=Events(np.array([x.sum() for x in arms]), 1, 1) if binary else None
+    )
+    return (
+        Mean().effects(assisted_means(columns, ArmMeansOnly().fit(experiment), Options())).estimates
+    )
 
 
-def _filled(arms: list[Array], *fills: float) -> tuple[float, float]:
-    control, treated = (np.nan_to_num(y, nan=fill) for y, fill in zip(arms, fills))
-    return treated.mean() - control.mean(), _error(control, treated)
+def _filled(arms: list[Array], *fills: float) -> list[Array]:
+    return [np.nan_to_num(y, nan=fill) for y, fill in zip(arms, fills)]
 
 
-def _trimmed(arms: list[Array], sign: int) -> tuple[float, float]:
-    """Keep the lowest of sign * y in the arm that lost fewer; return the effect and its error."""
+def _trimmed(arms: list[Array], sign: int) -> list[Array]:
+    """Keep the lowest of sign * y in the arm that lost fewer; return each arm's pseudo-outcomes."""
     shares = [np.mean(~np.isnan(y)) for y in arms]
     fuller, share = int(shares[1] > shares[0]), min(shares)
     trimmed, other = sign * arms[fuller], sign * arms[1 - fuller]
@@ -158,4 +180,5 @@ def _trimmed(arms: list[Array], sign: int) -> tuple[float, float]:
     below = np.nan_to_num(np.minimum(trimmed - cut, 0)) / share
     rest = np.nanmean(other)
     pulled = np.nan_to_num(other - rest + below.mean()) / share
-    return sign * (2 * fuller - 1) * (cut + below.mean() - rest), _error(below, pulled)
+    values = [sign * (rest + pulled - pulled.mean()), sign * (cut + below)]
+    return values if fuller else values[::-1]

@@ -120,7 +120,8 @@ class IndividualEffects(CoefficientEstimator):
             return NoModel(), "none"
         if isinstance(model, str):
             check_choice("adjustment", model, ("auto", None), " (nor is it a regressor)")
-            return ModelPlan(variance=self.variance), "a linear model in each arm"
+            # The working model has the same slopes, so shrinking these would gain nothing.
+            return ModelPlan(variance=self.variance, may_shrink=False), "a linear model in each arm"
         plan = ModelPlan(model, True, True, self.variance, self.random_state, self.n_jobs)
         return plan, f"{describe_model(model)}, cross-fitted"
 

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import optimize, special
 
 from skrand.design.covariance import Blocks, Covariance
 from skrand.numerics import Array, Factor
 from skrand.numerics.linalg import inverse_root
+
+_CRITICALS = 2.0, 5.0, 10.0, 20.0, 37.0  # past the last, a normal tail is zero in floats
 
 
 class Estimate(NamedTuple):
@@ -102,6 +105,25 @@ class Wald:
         rest = np.maximum(np.abs(distance) - lean, 0)
         root = 2 * rest / (self.spread + np.sqrt(self.spread**2 + 8 * lean * rest))
         return np.copysign(root, distance)
+
+
+def inverted(limits: Callable[[Array], Array], value: Array, null: Factor) -> Array:
+    """Return the critical value at which each of some nested intervals reaches ``null``."""
+    nulls, found = np.broadcast_to(null, value.shape), np.zeros(len(value))
+    for j, sign in enumerate(np.sign(value - nulls)):
+
+        def clearance(critical: float, j: int = j, sign: float = sign) -> float:
+            limit = limits(np.full(len(value), critical))[j, int(sign < 0)]
+            return float(np.arctan(sign * (limit - nulls[j])))  # a limit may be infinite
+
+        inner = 0.0
+        for outer in _CRITICALS if clearance(inner) > 0 else ():
+            if clearance(outer) <= 0:
+                inner = optimize.brentq(clearance, inner, outer, xtol=1e-11)
+                break
+            inner = outer
+        found[j] = sign * inner
+    return found
 
 
 def errors(value: Array, covariance: Covariance, gradient: Array) -> tuple[Array, Array]:

@@ -2,65 +2,26 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from skrand.data.columns import listing
 from skrand.design.covariance import Covariance
-from skrand.design.design import Design
 from skrand.design.tails import FEW
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.estimates import Entry, Estimates, Setting
-from skrand.inference.intervals import Wald, errors, quantile
-from skrand.inference.scales import Scale
+from skrand.inference.intervals import Pivot, Wald, errors, quantile
+from skrand.inference.observed import Observed
+from skrand.inference.rates import FEW_EVENTS, Mover, correlation_of, worth
+from skrand.inference.scales import DIFFERENCE, FunctionScale, Scale
 from skrand.numerics import Array
-from skrand.numerics.sums import Span
 
-
-class Observed(NamedTuple):
-    """What an outcome's own values, and the design, say about the effects that are possible."""
-
-    low: float
-    high: float
-    event: float  # a typical nonzero value; 1 for a binary outcome
-    constant: Array  # by arm: no events, or only events
-    sizes: Array
-    draws: Array
-    df: int
-    n_assignments: float
-    drawn: str
-    width: float | None  # of the range in which every mean must lie, if it is known
-
-    @classmethod
-    def of(cls, span: Span, means: Array, sds: Array, design: Design) -> Observed:
-        """Each argument describes the outcome in each arm."""
-        lows, highs = span.low, span.high
-        low, high = min(lows.tolist()), max(highs.tolist())
-        total = sum(means.tolist())
-        draws = design.draws.sum(axis=0)
-        squares = sds.dot(sds) + means.dot(means)
-        event = squares / total if total > 0 and low >= 0 else 1.0
-        binary = low in (0, 1) and high in (0, 1) and abs(event - 1) < 1e-9
-        event, n_draws = 1.0 if binary else event, sum(draws.tolist())
-        constant = (lows == highs) & ((lows == 0) | binary) & (low >= 0)
-        df = max(n_draws - len(design.counts) - design.n_arms + 1, 1)
-        count = design.n_assignments() if n_draws < 200 else math.inf
-        return cls(
-            low,
-            high,
-            event,
-            constant,
-            design.sizes,
-            draws,
-            df,
-            count,
-            design.drawn,
-            1.0 if binary else None,
-        )
+_RATES = Finding(
+    f"An arm has under {FEW_EVENTS} events or non-events, so the limits join Jeffreys' intervals "
+    "for the arms' rates (MOVER)."
+)
 
 
 @dataclass(frozen=True)
@@ -98,8 +59,9 @@ class ArmMeans:
         observed, covariance = self.observed, self.covariance
         if self.variance != "auto" or not np.count_nonzero(observed.constant):
             return covariance
-        rate = 0.5 / (observed.sizes + 1) * observed.constant
-        floor = observed.event**2 * rate * (1 - rate) / observed.sizes
+        sizes = np.where(observed.support.sparse, observed.rows(), observed.sizes)
+        rate = 0.5 / (sizes + 1) * observed.constant
+        floor = observed.event**2 * rate * (1 - rate) / sizes
         return covariance.plus(np.diag(np.pad(floor, (0, covariance.size - len(floor)))))
 
 
@@ -118,7 +80,7 @@ def compare_arms(
         entries = (Entry("contrast"),)
     covariance, observed = means.with_unseen_events(), means.observed
     error, df = errors(value, covariance, gradient)
-    pivot, findings = Wald(value, null, error, df), list[Finding]()
+    wald, findings = Wald(value, null, error, df), list[Finding]()
 
     flat = _without_variance(means, gradient, error if covariance is means.covariance else None)
     if degenerate := np.count_nonzero(flat):
@@ -128,28 +90,68 @@ def compare_arms(
         )
         if covariance is means.covariance:  # the ratio of two rounding errors is no evidence
             error = error * ~flat
-        pivot = _allow_unseen(replace(pivot, value=value), flat, gradient, observed, setting.level)
+        wald = _allow_unseen(replace(wald, value=value), flat, gradient, observed, setting.level)
+    pivot: Pivot = wald
+    spread = covariance.transform(gradient * (error > 0)[:, None] if degenerate else gradient)
     if means.variance == "auto":
-        _check_denominators(means, scale, setting.level)
+        varying = gradient * ~flat[:, None] if degenerate else gradient
+        if not degenerate and _are_rare_rates(means, scale):
+            rows = DIFFERENCE.of_means(means.values)[1]
+            pivot = _for_rates(means, scale, rows if weights is None else weights @ rows, gradient)
+            findings.append(_RATES)
+        else:
+            _check_denominators(means, scale, setting.level)
+            pivot, findings = _widened(wald, means, scale, varying, error)
+            spread = replace(spread, most_dfs=pivot.df) if observed.support.few.any() else spread
         if covariance.tails is not None:
-            varying = gradient * ~flat[:, None] if degenerate else gradient
-            if np.count_nonzero(lean := covariance.tails.lean(varying, error)):
-                pivot = replace(pivot, lean=lean)
-                findings.append(
-                    Finding("The residuals are skewed, so one limit was moved outward.")
-                )
             findings += _dominance_findings(covariance.tails.dominance(varying), observed)
-        if observed.width and scale.name == "difference":
-            total = np.abs(gradient[:, : len(means.arms)]).sum(axis=1)
-            pivot = replace(pivot, bound=observed.width * total / 2)
         if covariance is not means.covariance:
             arms = listing(arm for arm, same in zip(means.arms, observed.constant) if same)
             message = f"The outcome never varies in arm {arms}, which was given the variance"
             findings.append(Finding(f"{message} of half an event."))
     if findings:
         setting = setting._replace(findings=(*setting.findings, *findings))
-    spread = covariance.transform(gradient * (error > 0)[:, None] if degenerate else gradient)
     return Estimates(entries, value, null, error, spread, pivot, scale.axis, setting)
+
+
+def _are_rare_rates(means: ArmMeans, scale: Scale) -> bool:
+    observed = means.observed
+    if not observed.width == observed.event == 1 or means.conditional is not None:
+        return False
+    return not isinstance(scale, FunctionScale) and observed.events().min() < FEW_EVENTS
+
+
+def _for_rates(means: ArmMeans, scale: Scale, weights: Array, gradient: Array) -> Mover:
+    observed, n_arms = means.observed, len(means.arms)
+    support, rows = observed.support, observed.rows()
+    matrix = means.covariance.matrix[:n_arms, :n_arms]
+    sizes = worth(observed.means.clip(0, 1), matrix.diagonal(), rows, support.draws)
+    sizes = np.where(support.sparse, np.minimum(sizes, rows), sizes)
+    # Jeffreys' limits allow for few rows, so only the design's further loss of df is left.
+    terms = gradient[:, :n_arms] ** 2 * matrix.diagonal()
+    of_rows = np.square(terms / terms.sum(axis=1, keepdims=True)) @ (1 / (observed.sizes - 1))
+    further = 1 / means.covariance.along(gradient)[1] - of_rows
+    df = np.divide(1, further, out=np.full(len(further), np.inf), where=further > 1e-9)
+    return Mover(means.values, sizes, correlation_of(matrix, observed.events()), weights, scale, df)
+
+
+def _widened(
+    pivot: Wald, means: ArmMeans, scale: Scale, gradient: Array, error: Array
+) -> tuple[Wald, list[Finding]]:
+    """Allow for skew and for arms that rest on few draws, within the range that is possible."""
+    observed, tails, findings = means.observed, means.covariance.tails, []
+    pulls, support = gradient[:, : len(means.arms)], observed.support
+    if tails is not None and np.count_nonzero(lean := tails.lean(gradient, error)):
+        pivot = replace(pivot, lean=lean)
+        findings.append(Finding("The residuals are skewed, so one limit was moved outward."))
+    if support.few.any():
+        lone = pulls[:, support.draws < 1 + 1e-9].any(axis=1)
+        df = np.minimum(pivot.df, support.df(pulls**2 / support.draws))
+        pivot = replace(pivot, df=df, spread=np.where(lone, np.inf, pivot.spread))
+        findings += support.findings(means.arms, observed.drawn)
+    if observed.width and scale.name == "difference":
+        pivot = replace(pivot, bound=observed.width * np.abs(pulls).sum(axis=1) / 2)
+    return pivot, findings
 
 
 def _rounding(observed: Observed) -> float:
@@ -178,8 +180,9 @@ def _allow_unseen(
     """
     size = observed.width or (observed.high - observed.low) or np.inf
     q = quantile(np.inf, 1 - level)
-    pulls = gradient[:, : len(observed.draws)]
-    reach = np.sqrt(np.square(pulls).dot((q / (observed.draws + q**2)) ** 2))
+    draws = np.where(observed.support.sparse, observed.support.draws, observed.draws)
+    pulls = gradient[:, : len(draws)]
+    reach = np.sqrt(np.square(pulls).dot((q / (draws + q**2)) ** 2))
     spread = np.where(reach > 0, size * np.maximum(reach, 1e-300), np.inf)
     largest = quantile(observed.df, min(max(2 / observed.n_assignments, 1e-15), 0.99))
     spread = np.maximum(spread, np.abs(pivot.value - pivot.null) / largest)
@@ -189,7 +192,8 @@ def _allow_unseen(
 
 def _check_denominators(means: ArmMeans, scale: Scale, level: float) -> None:
     """Refuse a ratio to a mean that may be zero or have either sign: it has no finite interval."""
-    if means.observed.low >= 0 or scale.name == "difference" or means.conditional is not None:
+    positive = means.observed.low >= 0 or means.observed.width
+    if positive or scale.name == "difference" or means.conditional is not None:
         return
     values = means.values
     margin = quantile(np.inf, 1 - level) * np.sqrt(means.own_covariance().diagonal())

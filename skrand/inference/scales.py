@@ -50,6 +50,11 @@ class Scale:
         slopes = 1 / (treated * (1 - treated)), -1 / (control * (1 - control))
         return logit(treated) - logit(control), *slopes
 
+    def linked(self, means: Array) -> Array:
+        return (
+            means if self.link == "identity" else (np.log if self.link == "log" else logit)(means)
+        )
+
     def of_means(self, means: Array) -> tuple[Array, Array]:
         """Return each arm's contrast with the control, and the gradient in the arm means."""
         effects, treated, control = self.contrast(means[1:], means[:1])

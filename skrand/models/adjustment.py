@@ -102,7 +102,7 @@ class Adjustment:
         def of_block(block: Block) -> list[tuple[Array | None, Array, Array]]:
             local = outcomes.linearize(block, block.arm)
             hat = local.hat(outcomes.equations[outcomes.owner(block.arm)].root, block)
-            leverage = np.minimum(hat.leverage(), MOST_LEVERAGE)
+            leverage = np.minimum(hat.shared_leverage(block), MOST_LEVERAGE)
             return [(block.index, leverage, (block.y - local.mean) * leverage / (1 - leverage))]
 
         for index, *values in self.rows.sum(of_block):

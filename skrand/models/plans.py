@@ -16,6 +16,7 @@ from skrand.inference.options import check_choice
 from skrand.models.adapters import Model, is_linear
 from skrand.models.adjustment import Adjustment, Adjustments, Predictor
 from skrand.models.crossfit import cross_fit, number_of_folds
+from skrand.models.crowding import is_crowded, with_shrinkage
 from skrand.models.diagnostics import extrapolation_findings, separation_findings, tamed
 from skrand.models.families import Family
 from skrand.models.features import Prepared, prepare
@@ -33,6 +34,10 @@ OVERFIT = Finding(
     "cross_fit=False lets a flexible learner predict the rows that it was fitted on, so the "
     'interval can be far too short. Use cross_fit="auto".',
     ValidityWarning,
+)
+_SHRUNK = Finding(
+    "An arm has few draws for so many slopes, which could cost more than they gain, so they were "
+    'shrunk as by GLM(shrinkage="auto").'
 )
 
 
@@ -84,6 +89,7 @@ class ModelPlan:
     random_state: Seed = None
     n_jobs: int | None = None
     second_model: Model = None  # for later columns, such as a dose, that ``model`` cannot fit
+    may_shrink: bool = True  # under variance="auto", where an arm has few draws for its slopes
     optional: bool = False  # whether X may be None, for no adjustment, if no model is named
 
     predicts: ClassVar[bool] = True
@@ -116,13 +122,22 @@ class ModelPlan:
     def adjust(self, prepared: Prepared, experiment: Experiment) -> Adjustments:
         """Fit on all rows, or predict each fold from the others. All columns share the folds."""
         prepared = repaired(prepared, experiment, self.interaction, self.variance == "auto")
+        features, survey, plan = prepared.features, prepared.survey, self
+        shrinks = self.may_shrink and self.interaction and self.variance == "auto"
+        if shrinks and survey is not None and is_crowded(survey, experiment.design):
+            plan = replace(self, second_model=with_shrinkage(self.second_model))
+            if (model := with_shrinkage(features.model)) is not features.model:
+                findings = *prepared.findings, _SHRUNK
+                prepared = replace(
+                    prepared, features=replace(features, model=model), findings=findings
+                )
         n_folds = number_of_folds(self.cross_fit, prepared.features, experiment.design)
         if n_folds and isinstance(experiment, StreamedExperiment):
-            parts, rows = _on_a_sample(prepared, experiment, self, n_folds)
+            parts, rows = _on_a_sample(prepared, experiment, plan, n_folds)
         else:
             design = experiment.design
             folds = design.folds(n_folds, generator(self.random_state)) if n_folds else None
-            parts, rows = _each_column(prepared, experiment, self, folds)
+            parts, rows = _each_column(prepared, experiment, plan, folds)
         assert parts[0].predictor is not None
         return Adjustments(parts, rows, parts[0].predictor.describe(self.model))
 

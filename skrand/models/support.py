@@ -26,7 +26,7 @@ from skrand.models.outcomes import OutcomeModels, fit_outcome_models
 from skrand.models.regressors import GLM
 from skrand.models.survey import Survey
 from skrand.numerics import Array
-from skrand.numerics.linalg import exceeds, inverse_root, whiten
+from skrand.numerics.linalg import inverse_root, whiten
 from skrand.numerics.rows import Block
 from skrand.numerics.sums import Keyed, Largest, add, cross_product, outer_products, symmetric
 
@@ -201,11 +201,7 @@ def unsupported(survey: Survey, ridge: float) -> Projection | None:
     A direction in which ``ridge`` outweighs all the data stays, since it can hardly be fitted.
     """
     basis = survey.basis
-    if basis.shape[1] == 1:
-        return None
-    # No direction rests on one draw if two disjoint sets of draws each span them all.
-    halves = basis.T @ np.concatenate(survey.halves) @ basis
-    if all(exceeds(half, 1e-3) for half in halves):
+    if basis.shape[1] == 1 or survey.steady:
         return None
     grams = np.array([basis.T @ arm.gram @ basis for arm in survey.products])
     directions = []

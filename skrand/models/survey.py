@@ -10,7 +10,7 @@ import numpy as np
 
 from skrand.models.likelihood import Products
 from skrand.numerics import Array
-from skrand.numerics.linalg import whiten
+from skrand.numerics.linalg import exceeds, whiten
 from skrand.numerics.rows import Block, Rows
 from skrand.numerics.sums import Span
 
@@ -76,6 +76,12 @@ class Survey:
     @cached_property
     def basis(self) -> Array:
         return whiten(self.gram, self.origin).basis
+
+    @cached_property
+    def steady(self) -> bool:
+        """Whether, in every arm, two disjoint sets of draws each span all the directions well."""
+        halves = self.basis.T @ np.concatenate(self.halves) @ self.basis
+        return all(exceeds(half, 0.5) for half in halves)
 
     def differences(self) -> Array:
         """Return each arm's means minus the control's."""

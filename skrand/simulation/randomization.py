@@ -19,6 +19,7 @@ from skrand.estimators.docstrings import documented
 from skrand.exceptions import ValidityWarning, warn
 from skrand.inference.intervals import check_level
 from skrand.inference.options import check_choice
+from skrand.models.plans import ModelPlan
 from skrand.models.steps import seeded
 from skrand.numerics import Array, Factor
 from skrand.simulation.batch import LinearBatch
@@ -176,6 +177,8 @@ def randomization_test(
         check_choice("alternative", alternative, ["two-sided"], " for several effects")
     plain = not (isinstance(estimator, EffectPipeline) or has_own_fit(estimator))
     batch = batch_for(recipe, experiment, result.setting.method) if plain else None
+    if batch is not None and isinstance(recipe.plan, ModelPlan):  # the few full fits must match it
+        recipe = recipe._replace(plan=replace(recipe.plan, may_shrink=False))
     chunks, sizes, exact = plan_chunks(experiment.design, n_draws, rng)
     redraws = Redraws(estimator, recipe, experiment, batch, chunks, sizes, n_jobs, progress)
     others = redraws.statistics(untreated)

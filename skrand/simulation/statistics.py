@@ -57,6 +57,7 @@ def batch_for(recipe: Recipe, experiment: Experiment, method: str) -> Batch | No
     """Return a fast way to refit an estimator over many assignments, if there is one."""
     (estimand, plan, options, average), design = recipe, experiment.design
     plain = options.population == "finite" and not (design.weighted or design.partial)
+    plain = plain and not design.borrowing.any()
     if not (isinstance(estimand, Mean) and average is assisted_means and plain):
         return None
     scale = estimand.scale
@@ -71,8 +72,12 @@ def batch_for(recipe: Recipe, experiment: Experiment, method: str) -> Batch | No
     if (family := plain_family(plan.model)) is None:
         return None
     X = experiment.encoded()[1]
-    # A batch finds rare directions, but not codes.
-    if isolated_values(Survey(experiment.rows(X), experiment.origin(X), design.n_arms)):
+    # A batch finds rare directions, but it neither fills in codes nor shrinks.
+    survey = Survey(experiment.rows(X), experiment.origin(X), design.n_arms)
+    crowded = (
+        plan.variance == "auto" and 4 * (survey.basis.shape[1] - 2) > design.draws.sum(axis=0).min()
+    )
+    if crowded or isolated_values(survey):
         return None
     if type(family) is Family:
         return linear_batch(design, X, LEVERAGE_POWER[method], scale)
