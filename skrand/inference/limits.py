@@ -101,7 +101,7 @@ def compare_arms(
             findings.append(_RATES)
         else:
             _check_denominators(means, scale, setting.level)
-            pivot, findings = _widened(wald, means, scale, varying, error)
+            pivot, findings = _widened(wald, means, scale, gradient, ~flat * error)
             spread = replace(spread, most_dfs=pivot.df) if observed.support.few.any() else spread
         if covariance.tails is not None:
             findings += _dominance_findings(covariance.tails.dominance(varying), observed)
@@ -141,7 +141,7 @@ def _widened(
     """Allow for skew and for arms that rest on few draws, within the range that is possible."""
     observed, tails, findings = means.observed, means.covariance.tails, []
     pulls, support = gradient[:, : len(means.arms)], observed.support
-    if tails is not None and np.count_nonzero(lean := tails.lean(gradient, error)):
+    if tails is not None and np.count_nonzero(lean := tails.lean(gradient, error) * (error > 0)):
         pivot = replace(pivot, lean=lean)
         findings.append(Finding("The residuals are skewed, so one limit was moved outward."))
     if support.few.any():

@@ -120,4 +120,6 @@ class Observed(NamedTuple):
 
     def events(self) -> Array:
         """For a rate, return each arm's events or non-events, whichever are fewer."""
-        return self.rows() * np.maximum(np.minimum(self.means, 1 - self.means), 0)
+        rows = self.rows()
+        rows = np.where(rows < _SPARSE * self.sizes, rows, self.sizes)
+        return rows * np.maximum(np.minimum(self.means, 1 - self.means), 0)
