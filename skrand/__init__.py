@@ -19,6 +19,7 @@ from skrand.models.regressors import GLM, NonlinearLeastSquares
 from skrand.planning.assignment import assign
 from skrand.planning.blocks import make_blocks
 from skrand.planning.checks import check_assignment
+from skrand.planning.merging import merge_strata
 from skrand.planning.power import solve_power
 from skrand.simulation.comparison import compare
 from skrand.simulation.randomization import randomization_test
@@ -50,6 +51,7 @@ __all__ = [
     "exceptions",
     "make_blocks",
     "make_effect_pipeline",
+    "merge_strata",
     "plot",
     "randomization_test",
     "simulate",

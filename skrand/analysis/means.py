@@ -84,9 +84,7 @@ class Means(NamedTuple):
             if part.predictor is not None:
                 each[j] += saturation_findings(self.covariance.n_saturated, experiment)
                 if found.predictions is not None:
-                    each[j] += extrapolation_findings(
-                        found.predictions, found.range, experiment.arms
-                    )
+                    each[j] += extrapolation_findings(found.predictions, found.range, experiment)
         # A second column often never varies in an arm, and that is no fault of the data.
         return each[0] + [
             finding._replace(message=f"For {name}: {finding.message}")

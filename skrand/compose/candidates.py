@@ -21,7 +21,7 @@ from skrand.exceptions import Finding
 from skrand.models.adapters import Model, describe_model
 from skrand.models.adjustment import Adjustments
 from skrand.models.crossfit import cross_fit
-from skrand.models.diagnostics import extrapolation_findings
+from skrand.models.diagnostics import implausible
 from skrand.models.features import prepare
 from skrand.models.plans import ModelPlan
 from skrand.models.regressors import GLM, NonlinearLeastSquares
@@ -155,5 +155,5 @@ def _try(
         variance = residual_variance(experiment, predictions, population)
     except Exception as error:  # a learner may raise anything
         return _failed(error)
-    wild = extrapolation_findings(Span.of(predictions.T), Span.of(experiment.y), experiment.arms)
-    return _Trial(variance, next(wild, Finding("")).message)
+    wild = implausible(Span.of(predictions.T), Span.of(experiment.y), experiment.arms)
+    return _Trial(variance, wild)

@@ -172,9 +172,7 @@ class ImputedOutcomes(TransformerMixin, ExperimentMixin, BaseEstimator):
         overfits = [a.overfit() for a in adjustments if isinstance(a.outcomes, OutcomeModels)]
         findings = [x for adjustment in adjustments for x in adjustment.findings if x.category]
         for part in columns:
-            findings += extrapolation_findings(
-                Span.of(part.T), Span.of(experiment.y), experiment.arms
-            )
+            findings += extrapolation_findings(Span.of(part.T), Span.of(experiment.y), experiment)
         if not piped:
             findings += [x for overfit in overfits for x in _unseen_leverage(overfit, experiment)]
             for finding in dict.fromkeys(findings):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from skrand.data.arms import check_arm_count
 from skrand.data.batches import Batch, each_outcome
 from skrand.data.columns import Column, spelling
 from skrand.data.hashes import stable_id, stable_ids
+from skrand.data.identifiers import codes_at
 from skrand.data.profiles import Profile
 from skrand.design.design import Design, cell_counts
 from skrand.numerics import Array
+from skrand.numerics.codes import first_appearances
 from skrand.numerics.sums import Keyed, Span
 
 SAMPLE_ROWS = 100_000  # at most, for a fit's start, a learner and some checks
@@ -35,28 +37,76 @@ class Thinned:
 
     batches: list[Batch]
     step: int = 1
+    fraction: ClassVar[float] = 1  # of SAMPLE_ROWS
+
+    @staticmethod
+    def _choose(n: int, stride: int, step: int) -> Array:
+        # A random row of each run, since a fixed one could fall in step with alternating arms.
+        starts = np.arange(0, n, stride)
+        index = starts + np.random.default_rng([len(starts), step]).integers(
+            stride, size=len(starts)
+        )
+        return index[index < n]
 
     def _every(self, step: int) -> list[Batch]:
         if step == self.step:
             return self.batches
         kept, stride = [], step // self.step
         for batch in self.batches:
-            # A random row of each run, since a fixed one could fall in step with alternating arms.
-            starts = np.arange(0, len(batch.arm), stride)
-            rng = np.random.default_rng([len(starts), step])
-            index = starts + rng.integers(stride, size=len(starts))
-            kept += [batch.take(index[index < len(batch.arm)])] if index[0] < len(batch.arm) else []
+            index = self._choose(len(batch.arm), stride, step)
+            kept += [batch.take(index)] if len(index) else []
         return kept
 
-    def __add__(self, other: Thinned) -> Thinned:
+    def __add__(self, other: Self) -> Self:
         step = max(self.step, other.step)
-        return Thinned(self._every(step) + other._every(step), step).bounded()
+        return type(self)(self._every(step) + other._every(step), step).bounded()
 
-    def bounded(self) -> Thinned:
+    def bounded(self) -> Self:
         size, step = sum(len(x.arm) for x in self.batches), self.step
-        while size * self.step > SAMPLE_ROWS * step:
+        while size * self.step > self.fraction * SAMPLE_ROWS * step:
             step *= 2
-        return Thinned(self._every(step), step)
+        return type(self)(self._every(step), step)
+
+
+class Scattered(Thinned):
+    """Rows chosen independently. Even thinning would never keep two neighbours, such as visits."""
+
+    fraction = 0.3
+
+    @staticmethod
+    def _choose(n: int, stride: int, step: int) -> Array:
+        rng = np.random.default_rng([n, step])
+        return np.sort(rng.choice(n, rng.binomial(n, 1 / stride), replace=False))
+
+    def design(self, arms: list[object]) -> Design:
+        """Return the design of these rows, without their weights."""
+        batches, strata = self.batches, dict[object, int]()
+        arm = [
+            np.array([arms.index(a) if a in arms else 0 for a in x.arms])[x.arm] for x in batches
+        ]
+        stratum = [
+            np.array([strata.setdefault(s, len(strata)) for s in x.strata])[x.stratum]
+            for x in batches
+            if x.stratum is not None
+        ]
+        cluster = [x.cluster for x in batches if x.cluster is not None]
+        groups = (first_appearances(np.hstack(x))[1] if x else None for x in (stratum, cluster))
+        return Design.of(np.hstack(arm), len(arms), *groups)
+
+    def codes(self, rows: Array) -> Array:
+        """Return some of the rows' covariates, with one code for a label in every batch."""
+        tables, known, start = [], dict[object, int](), 0
+        order = np.argsort(rows)
+        for batch in self.batches:
+            own = rows[order[slice(*rows[order].searchsorted([start, start + len(batch.arm)]))]]
+            tables.append(table := codes_at(batch.covariates, own - start))
+            for values, column in zip(table.T, batch.covariates):
+                if column.labels:
+                    codes = np.array([known.setdefault(x, len(known)) for x in column.labels])
+                    present = ~np.isnan(values)
+                    values[present] = codes[values[present].astype(np.intp)]
+            start += len(batch.arm)
+        return np.vstack(tables)[np.argsort(order)]
 
 
 class Clusters(NamedTuple):
@@ -76,6 +126,7 @@ class Census(NamedTuple):
     spellings: dict[str, dict[object, None]]
     profiles: tuple[Profile, ...]
     sample: Thinned
+    scattered: Scattered
     gaps: list[Batch]  # a few rows, which show every outcome that is ever missing
 
     @classmethod
@@ -104,6 +155,7 @@ class Census(NamedTuple):
             batch.spellings,
             tuple(map(Profile.of, batch.covariates)),
             Thinned([replace(batch, clusters=None)]).bounded(),
+            Scattered([replace(batch, clusters=None)]).bounded(),
             [batch.take(np.array(sorted(lost)))] if lost else [],
         )
 

@@ -24,13 +24,20 @@ def checkable(X: Matrix, y: Array) -> tuple[Array, list[str]]:
         filled = np.diff(X.indptr)
         likely = np.lexsort((-filled, filled != np.count_nonzero(y)))[:_MOST_LEVELS]
         return X[:, likely].toarray(), [f"x{j}" for j in likely]
+    return as_numbers(readable(X), X.shape[0])
+
+
+def readable(X: Matrix) -> list[Column]:
+    """Return the columns that hold numbers or labels."""
+    if X is None or sparse.issparse(X):
+        return []
     if len(X.shape) == 1:
         X = X.to_frame() if hasattr(X, "to_frame") else X[:, None]
     columns = []
     for data, name in each_column(X) if len(X.shape) == 2 else []:
         with suppress(TypeError, ValueError):  # lists and the like are the Pipeline's business
             columns.append(read_column(data, name).as_dates())
-    return as_numbers(columns, X.shape[0])
+    return columns
 
 
 def as_numbers(columns: Sequence[Column], n_rows: int) -> tuple[Array, list[str]]:

@@ -12,6 +12,7 @@ from skrand.data.arms import label_array
 from skrand.data.batches import each_outcome
 from skrand.data.checks import check_leaks, imbalance_findings, unbalanced
 from skrand.data.covariates import Encoder
+from skrand.data.identifiers import identifier_findings
 from skrand.data.parsed import Parsed
 from skrand.data.roles import AFTERWARDS
 from skrand.design.design import Design
@@ -153,9 +154,10 @@ class Experiment:
             return []
         check_leaks(X, names, self.afterwards(), self.design)
         suspects = np.arange(len(names)) if suspects is None else suspects
-        if not len(suspects):
-            return []
-        return list(imbalance_findings([names[j] for j in unbalanced(self.design, X, suspects)]))
+        found = list(identifier_findings(*self._parsed.codes(), self.design))
+        if len(suspects):
+            found += imbalance_findings([names[j] for j in unbalanced(self.design, X, suspects)])
+        return found
 
     def screen_table(self) -> list[Finding]:
         """Screen the covariates as they were given."""

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from skrand.data.checks import as_numbers, checkable
+from skrand.data.checks import as_numbers, checkable, readable
 from skrand.data.columns import Column
 from skrand.data.covariates import Encoder, as_dense, as_table, read_columns
+from skrand.data.identifiers import codes_at
 from skrand.numerics import Array, Matrix
 
 
@@ -46,6 +49,17 @@ class Parsed:
         view = matrix.view()
         view.flags.writeable = False
         return encoder, view
+
+    def codes(self) -> tuple[Callable[[Array], Array], Callable[[int], str]]:
+        """Return what fetches rows of the columns as they were given, and what names a column."""
+        X = self.X
+        if type(X) is np.ndarray and X.ndim == 2 and X.dtype.kind in "iuf":
+            return X.__getitem__, "x{}".format
+        try:
+            columns = [] if sparse.issparse(X) else self.columns()
+        except (TypeError, ValueError):
+            columns = readable(X)
+        return partial(codes_at, columns), lambda j: columns[j].name
 
     def checkable(self, y: Array) -> tuple[Array, list[str]]:
         if sparse.issparse(self.X):  # its columns are chosen by the outcome

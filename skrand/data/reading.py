@@ -7,20 +7,23 @@ from typing import Any, NoReturn
 import numpy as np
 
 from skrand.data.arms import check_arm_sizes, order_arms
-from skrand.data.batches import Batch, check_indexes, check_lengths
+from skrand.data.batches import Batch, check_indexes, check_lengths, each_outcome
 from skrand.data.census import Census
-from skrand.data.checks import cluster_size_findings, unequal_sizes
+from skrand.data.checks import cluster_size_findings, readable, unequal_sizes
 from skrand.data.columns import check_spelling, is_lazy, listing
 from skrand.data.covariates import as_table
 from skrand.data.experiment import Experiment
+from skrand.data.identifiers import codes_at
 from skrand.data.naming import by_name
 from skrand.data.passes import Passes
 from skrand.data.roles import read_groups
 from skrand.data.sources import Stream, Table, open_source
 from skrand.data.streamed import Header, Loader, StreamedExperiment
+from skrand.data.weights import weight_findings
 from skrand.design.design import Design
 from skrand.exceptions import Finding
-from skrand.numerics import Array
+from skrand.numerics import Array, Matrix
+from skrand.numerics.tables import take
 
 
 def read_experiment(
@@ -48,16 +51,19 @@ def read_experiment(
         opened = Table(*by_name(X if X is None else as_table(X), given))
     read = partial(Batch.read, several=several, allow_missing=allow_missing)
     order = partial(_arms, control, arms, estimable)
+    weights = given.get("sample_weight")
+    label = weights if isinstance(weights, str) else getattr(weights, "name", None)
+    weights = f"sample_weight (column {label!r})" if label else "sample_weight"
     if isinstance(opened, Table):
         batch = read(opened.X, opened.given)
         check_rows(len(batch.arm))
-        experiment, strata = _held(opened, batch, order(batch.arms)), batch.strata
+        experiment, strata = _held(opened, batch, order(batch.arms), weights), batch.strata
     else:
         passes, census = Passes.first(opened.source, read, Census.of)
         check_rows(passes.n_rows)
         assert census is not None
         found = order(list(dict.fromkeys(arm for _, arm in census.cells)))
-        experiment = _streamed(opened, passes, census, found, covariates and X is not None)
+        experiment = _streamed(opened, passes, census, found, covariates and X is not None, weights)
         strata = census.strata
     if estimable:
         check_cells(experiment.design, experiment.arms, strata)
@@ -77,7 +83,7 @@ def _arms(
     return known
 
 
-def _held(table: Table, batch: Batch, arms: list[object]) -> Experiment:
+def _held(table: Table, batch: Batch, arms: list[object], weights: str) -> Experiment:
     """Return the experiment of a source whose one batch is at hand."""
     arm, mass = batch.arm, batch.mass
     if batch.arms != arms:
@@ -90,12 +96,31 @@ def _held(table: Table, batch: Batch, arms: list[object]) -> Experiment:
     if design.clustered:
         check_clusters(design, clusters)
         findings = tuple(cluster_size_findings(design, arms))
+    if design.weighted and batch.mass is not None:
+        at = partial(_codes, table.X)
+        findings += tuple(weight_findings(weights, batch.mass, design, _measured(batch), at))
     names = batch.outcome_names
     return Experiment(table.X, batch.y, arms, design, names, batch.columns, table.named, findings)
 
 
+def _codes(X: Matrix, rows: Array) -> Array:
+    return codes_at(
+        readable(take(X, rows)) if getattr(X, "shape", ()) else [], np.arange(len(rows))
+    )
+
+
+def _measured(batch: Batch) -> list[Array]:
+    others = (values for role, values in batch.columns.items() if role != "sample_weight")
+    return [*each_outcome(batch.y), *others]
+
+
 def _streamed(
-    stream: Stream, passes: Passes, census: Census, arms: list[object], covariates: bool
+    stream: Stream,
+    passes: Passes,
+    census: Census,
+    arms: list[object],
+    covariates: bool,
+    weights: str,
 ) -> Experiment:
     """Return the experiment of a source whose batches have been counted."""
     for name, labels in census.spellings.items():
@@ -107,6 +132,11 @@ def _streamed(
             _check_suspects(passes, suspects, len(clusters.cell))
         stratum, arm = np.divmod(clusters.cell, len(arms))
         findings += unequal_sizes(Design.of(arm, len(arms), stratum), clusters.rows, arms)
+    if weighted:
+        some = census.scattered
+        mass = np.hstack([x.columns["sample_weight"] for x in some.batches])
+        measured = list(np.hstack([_measured(x) for x in some.batches]))
+        findings += weight_findings(weights, mass, some.design(arms), measured, some.codes)
     design, first = census.design(arms, clusters, weighted), census.sample.batches[0]
     header = Header(stream.columns) if stream.columns else np.empty((0, len(census.profiles)))
     return StreamedExperiment(
@@ -204,11 +234,11 @@ def _refuse_mixed(name: str, mixed: list[object], n_clusters: int) -> NoReturn:
     way_out = "Give each cluster one stratum, and a label of its own."
     if name == "treatment":
         way_out = (
-            "A unit that was in both arms belongs to neither. Count such units with "
+            "Count the units that were in both arms with "
             "table.groupby(unit)[arm].nunique().gt(1).sum(), and find out how it happened. If "
-            "they are few, keep the rest with table[table.groupby(unit)[arm].transform('nunique')"
-            " == 1], and report how many you removed. Only if rows were randomized within these "
-            "groups are the groups strata=."
+            "they are few, keep each unit's first arm for all its rows: sort by time, and set "
+            "table[arm] = table.groupby(unit)[arm].transform('first'). Removing them would bias "
+            "the effect. Only if rows were randomized within these groups are the groups strata=."
         )
     raise ValueError(
         f"The {name} varies inside {len(mixed):,} clusters: {listing(mixed)} (of {n_clusters:,} "
@@ -227,5 +257,6 @@ def check_cells(design: Design, arms: list[object], strata: list[object]) -> Non
         raise ValueError(
             f"Stratum {strata[stratum]!r} has no unit in arm {arms[arm]!r}; in all, "
             f"{len(set(lacking[:, 0])):,} of {len(strata):,} strata lack an arm. Merge such strata "
-            "with ones that had the same chance of treatment."
+            "with ones that had the same chance of treatment. If all had, pass "
+            f"strata=skrand.merge_strata(strata, z{', clusters=clusters' * design.clustered})."
         )

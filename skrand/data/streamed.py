@@ -14,6 +14,7 @@ from skrand.data.census import Census
 from skrand.data.checks import check_leaks, imbalance_findings, unbalanced
 from skrand.data.covariates import Encoder
 from skrand.data.experiment import Experiment, check_arms_left
+from skrand.data.identifiers import identifier_findings
 from skrand.data.passes import Passes, refuse_changed
 from skrand.data.roles import AFTERWARDS
 from skrand.data.sources import refuse_large
@@ -250,4 +251,7 @@ class StreamedExperiment(Experiment):
         ]
         check_leaks(sample.X, names, np.hstack(later), design)
         suspects = np.arange(len(names)) if suspects is None else suspects
-        return list(imbalance_findings([names[j] for j in unbalanced(design, sample.X, suspects)]))
+        found = list(imbalance_findings([names[j] for j in unbalanced(design, sample.X, suspects)]))
+        scattered, profiles = self.census.scattered, self.census.profiles
+        design = scattered.design(self.arms)
+        return [*identifier_findings(scattered.codes, lambda j: profiles[j].name, design), *found]

@@ -6,7 +6,7 @@ from skrand.design.design import Design
 from skrand.numerics import Array
 
 # Shared among all columns and arms. The bound is loose, so false alarms are rarer still.
-_ALARM = 2e-4
+ALARM = 2e-4
 
 
 def tail_bound(distance: Array, variance: Array, largest: Array) -> Array:
@@ -21,7 +21,7 @@ def tail_bound(distance: Array, variance: Array, largest: Array) -> Array:
 
 def beyond_chance(chances: Array, n_columns: int) -> Array:
     """Tell which columns of a table of (arms, columns) bounds cannot be put down to chance."""
-    return chances.min(axis=0) * len(chances) * n_columns < _ALARM
+    return chances.min(axis=0) * len(chances) * n_columns < ALARM
 
 
 def draw_deviations(design: Design, columns: Array) -> Array:

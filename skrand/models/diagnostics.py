@@ -50,10 +50,26 @@ def tamed(predictions: Array, observed: Span) -> Array:
 
 
 def extrapolation_findings(
-    predicted: Span, observed: Span, arms: Sequence[object]
+    predicted: Span, observed: Span, experiment: Experiment
 ) -> Iterator[Finding]:
-    """Report each arm's predictions if they are not plausible."""
+    """Report predictions that lie far enough out to move an estimate.
+
+    A line through a bounded outcome overshoots in the covariates' tails, and does no harm: one
+    prediction moves a mean by its excess over n, while the error is of the range over sqrt(n).
+    """
     low, high = plausible(observed)
+    more = min(experiment.design.n_units**0.5 / 5, 20) * (observed.high - observed.low)
+    return _outside(predicted, low - more, high + more, observed, experiment.arms)
+
+
+def implausible(predicted: Span, observed: Span, arms: Sequence[object]) -> str:
+    """Describe the first arm's predictions that are not plausible, if there are any."""
+    return next(_outside(predicted, *plausible(observed), observed, arms), Finding("")).message
+
+
+def _outside(
+    predicted: Span, low: Array, high: Array, observed: Span, arms: Sequence[object]
+) -> Iterator[Finding]:
     for arm in ((predicted.high > high) | (predicted.low < low)).nonzero()[0].tolist():
         yield Finding(
             f"The model for arm {arms[arm]!r} predicts from {predicted.low[arm]:.4g} to "

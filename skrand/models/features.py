@@ -126,8 +126,8 @@ def _screen(experiment: Experiment, X: Matrix, names: list[str], survey: Survey)
     if not (experiment.in_memory or design.clustered):  # all rows can say more than a sample
         chances = tail_bound(distance * (survey.reach > 0), variance, survey.reach * loading.max())
         found = np.flatnonzero(beyond_chance(chances, len(names)))
-        experiment.screen(X, names, found[:0])
-        return list(imbalance_findings([names[j] for j in found]))
+        others = experiment.screen(X, names, found[:0])
+        return [*others, *imbalance_findings([names[j] for j in found])]
     large = distance * distance > (16 if design.complete else 4) * variance
     return experiment.screen(X, names, large.any(axis=0).nonzero()[0])
 

@@ -16,7 +16,12 @@ from skrand.inference.options import check_choice
 from skrand.models.adapters import Model, is_linear
 from skrand.models.adjustment import Adjustment, Adjustments, Predictor
 from skrand.models.crossfit import cross_fit, number_of_folds
-from skrand.models.diagnostics import extrapolation_findings, separation_findings, tamed
+from skrand.models.diagnostics import (
+    extrapolation_findings,
+    implausible,
+    separation_findings,
+    tamed,
+)
 from skrand.models.families import Family
 from skrand.models.features import Prepared, prepare
 from skrand.models.likelihood import fit_glm
@@ -174,9 +179,10 @@ def _cross_fitted(
 ) -> Adjustment:
     features, X, y = prepared.features, prepared.X, experiment.y
     fitted, predictions = cross_fit(features, X, experiment, folds, interaction, n_jobs)
-    wild = tuple(extrapolation_findings(Span.of(predictions.T), Span.of(y), experiment.arms))
+    spans = Span.of(predictions.T), Span.of(y)
+    wild = tuple(extrapolation_findings(*spans, experiment))
     # A wild prediction for another arm's unit would move the estimate, but not its variance.
-    for fold in np.unique(folds) if wild else ():
+    for fold in np.unique(folds) if implausible(*spans, experiment.arms) else ():
         predictions[folds == fold] = tamed(predictions[folds == fold], Span.of(y[folds != fold]))
     split = replace(experiment, design=experiment.design.within(folds))
     findings = (*prepared.findings, *wild)
