@@ -63,19 +63,29 @@ def _identifiers(at: Callable[[Array], Array], design: Design) -> list[int]:
     tied, whole = ordered[1:] == ordered[:-1], ordered[0] == np.rint(ordered[0])
     if not (np.count_nonzero(tied) or np.count_nonzero(whole)):
         return []
-    arms = arm[few][table.argsort(axis=0)]
-    crossings = (tied & (arms[1:] != arms[:-1])).sum(axis=0)
-    cleared = crossings > 3 + _STRAYS / 2 * tied.sum(axis=0)
-    suspects = np.flatnonzero((tied.any(axis=0) | whole) & ~cleared)
+    suspects = np.flatnonzero((tied.any(axis=0) | whole) & ~_crossing(table, arm[few])[1])
     if not len(suspects):
         return []
 
+    needed = np.log(len(whole) / ALARM)
     many = some_rows(n, 4096 + int(16 * n**0.5) + 20 * len(design.draws))
-    table = at(many if member is None else member[many])
-    arm = arm[many]
+    table, arm = at(many if member is None else member[many])[:, suspects], arm[many]
     stratum = 0 * many if design.draw_stratum is None else design.draw_stratum[many]
-    needed = np.log(table.shape[1] / ALARM)
-    return [j for j in suspects if _evidence(table[:, j], arm, stratum, design.draws) > needed]
+    repeats, crosses = _crossing(table, arm)
+    return [
+        int(suspects[j])
+        for j in np.flatnonzero(repeats & ~crosses)
+        if _evidence(table[:, j], arm, stratum, design.draws) > needed
+    ]
+
+
+def _crossing(table: Array, arm: Array) -> tuple[Array, Array]:
+    """Tell which columns repeat a value, and which do so across arms too often for strays."""
+    order = table.argsort(axis=0)
+    ordered, arms = np.take_along_axis(table, order, 0), arm[order]
+    tied = ordered[1:] == ordered[:-1]
+    ties, crossings = tied.sum(axis=0), (tied & (arms[1:] != arms[:-1])).sum(axis=0)
+    return ties > 0, crossings > 3 + _STRAYS * ties
 
 
 def _evidence(values: Array, arm: Array, stratum: Array, draws: Array) -> float:

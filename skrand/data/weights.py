@@ -104,10 +104,11 @@ def _are_counts(
         full = len(rows) >= 0.75 * (cell.max() + 1) * (outcome.max() + 1)
         if group is cell and full and np.bincount(cell).min() > 1 and weights.mean() >= 5:
             return True
-    # If the groups were left out, each arm has each outcome equally often, and only the weights
-    # tell which outcome is the common one.
+    # If the groups were left out, each arm has each outcome equally often and in a regular
+    # order, and only the weights tell which outcome is the common one.
+    runs = np.diff(np.flatnonzero(np.diff(outcome, prepend=-1, append=-1)))
     table = np.bincount(outcome * design.n_arms + arm)
-    if table.min() < 2 or np.ptp(table) or len(np.unique(weights)) <= len(table):
+    if table.min() < 2 or np.ptp(table) or np.ptp(runs) or len(np.unique(weights)) <= len(table):
         return False
     return bool(stats.kruskal(*(weights[outcome == k] for k in np.unique(outcome))).pvalue < ALARM)
 

@@ -55,7 +55,7 @@ def merge_strata(strata: Any, z: Any, *, clusters: Any = None) -> Array:
     # Ties go by label, so that the order of the rows changes nothing.
     sizes = design.draws.sum(axis=1)
     order = np.lexsort((list(map(str, labels)), sizes))
-    pool = ~design.draws.all(axis=1)
+    pool = design.draws.min(axis=1) == 0
     if pool.any() and not design.draws[pool].any(axis=0).all():
         pool[order[~pool[order]][0]] = True
     merged = np.array([str(x) if isinstance(x, tuple) else x for x in labels], dtype=object)

@@ -38,6 +38,7 @@ ESTIMATORS = [
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=str)
+@pytest.mark.filterwarnings("ignore:Rows with the same value")  # copies do share an arm
 def test_whole_weights_give_the_estimate_of_repeated_rows_but_not_their_error(estimator):
     rows = np.repeat(UNIT, WEIGHTS.astype(int))
     fit, repeated = (
