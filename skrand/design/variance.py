@@ -224,11 +224,17 @@ def _borrowed(design: Design, squares: Array) -> Array:
     """
     weights = design.loadings**2 * design.squares * ~design.between[:, None]
     regular = weights * (design.assigned > 1)
-    typical = regular * squares.sum(axis=0) / np.maximum(regular.sum(axis=0), 1e-300)
-    dfs = np.maximum(design.draws - 1, 0) * (typical > 0)
-    # Four degrees of freedom at the typical variance steady the ratio.
-    noise = ((dfs * squares / np.maximum(typical, 1e-300)).sum(axis=1) + 4) / (dfs.sum(axis=1) + 4)
-    return 1 + np.maximum(noise, 1) @ (weights - regular) / np.maximum(regular.sum(axis=0), 1e-300)
+    factors = np.ones(design.n_arms)
+    for arm in np.flatnonzero((weights - regular).any(axis=0)):
+        donors = regular[:, arm] > 0
+        typical = regular * (donors @ squares) / np.maximum(donors @ regular, 1e-300)
+        dfs = np.maximum(design.draws - 1, 0) * (typical > 0)
+        # One degree of freedom at the typical variance steadies the ratio.
+        noise = ((dfs * squares / np.maximum(typical, 1e-300)).sum(axis=1) + 1) / (
+            dfs.sum(axis=1) + 1
+        )
+        factors[arm] += np.maximum(noise, 1) @ (weights - regular)[:, arm] / regular[:, arm].sum()
+    return factors
 
 
 def _absent_draws(design: Design, cells: Array) -> Array:
