@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from skrand.data.arms import ANY_CONTROL
 from skrand.data.covariates import Encoder
 from skrand.data.experiment import Experiment
+from skrand.data.labelled import by_label
 from skrand.data.reading import read_experiment
 from skrand.design.design import Seed, generator
 from skrand.design.influence import Overfit
@@ -50,7 +51,7 @@ class Imputation:
 
 def listed_models(models: Model) -> tuple[list[str] | None, list[Model]]:
     """Read one model, a list or a dictionary; return any names, and the models."""
-    names = None
+    names, models = None, by_label(models)
     if isinstance(models, Mapping):
         names = [str(name) for name in models]
         models = list(models.values())

@@ -11,6 +11,7 @@ from skrand.analysis.arms import ArmFit
 from skrand.analysis.precision import variance_removed
 from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
+from skrand.data.labelled import by_label
 from skrand.estimators.base import EffectEstimator
 from skrand.estimators.docstrings import documented
 from skrand.inference.effects import estimates_of
@@ -62,7 +63,7 @@ class ArmsEstimator(EffectEstimator):
 
         Parameters
         ----------
-        weights : dict, or array-like of shape (n_arms,)
+        weights : dict, Series, or array-like of shape (n_arms,)
             A weight for each arm, by label or in the order of ``arms_``; they sum to zero.
             ``{"b": 1, "a": -1}`` compares b with a. On a ratio scale they average the logs of
             the means, so ``{"a": 0.5, "b": 0.5, "c": -1}`` compares the geometric mean of a and b
@@ -78,6 +79,7 @@ class ArmsEstimator(EffectEstimator):
         arms = self.arms_.tolist()
         if isinstance(self._fits[0].scale, FunctionScale):
             raise ValueError("contrast needs a named scale. Refit with another control= instead.")
+        weights = by_label(weights, arms)
         if isinstance(weights, Mapping):
             if unknown := [label for label in weights if label not in arms]:
                 raise ValueError(

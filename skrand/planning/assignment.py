@@ -9,6 +9,7 @@ import numpy as np
 from skrand.data.arms import MAX_ARMS, label_array
 from skrand.data.columns import listing
 from skrand.data.covariates import as_table
+from skrand.data.labelled import by_label
 from skrand.data.naming import by_name
 from skrand.data.reading import read_draws
 from skrand.data.sources import collected
@@ -42,7 +43,7 @@ def assign(
         How many units there are, or a table with a row for each.
     arms : int or list of labels, default=2
         The control comes first. A count gives the labels 0, 1 and so on.
-    shares : list or dict, default=None
+    shares : list, dict or Series, default=None
         Each arm's share, in the order of ``arms`` or by label; equal if None.
     {design}
     random_state : int, Generator or RandomState, default=None
@@ -62,8 +63,8 @@ def assign(
     """
     units = collected(units, "assign")
     units = as_table(units) if hasattr(type(units), "schema") else units
-    labels = _read_arms(arms, shares)
-    planned = read_shares(shares, labels)
+    labels = _read_arms(arms, by_label(shares))
+    planned = read_shares(by_label(shares, labels), labels)
     counted = isinstance(units, numbers.Number)
     n_units = units if counted else units.shape[0] if hasattr(units, "shape") else len(units)
     if isinstance(n_units, bool) or not isinstance(n_units, int | np.integer) or n_units < 1:

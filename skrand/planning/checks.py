@@ -1,10 +1,8 @@
 """check_assignment."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from skrand.analysis.missing import attrition_p_value
 from skrand.data.arms import ANY_CONTROL, order_arms
@@ -17,7 +15,7 @@ from skrand.estimators.docstrings import documented
 from skrand.inference.table import Row, Table, from_rows
 from skrand.numerics import Array
 from skrand.planning.balance import balance
-from skrand.planning.shares import read_shares
+from skrand.planning.ratio import sample_ratio
 
 _ALARM = 0.003  # for each of up to three overall tests, so about 1% in all
 _ADVICE = {
@@ -41,8 +39,9 @@ def check_assignment(
         The arm that each unit was assigned to.
     y : array-like of shape (n_units,), or str, default=None
         Outcomes, of which only the gaps are used. With several, a unit with any gap is lost.
-    shares : list or dict, default=None
-        The planned shares, by label or with the control first and the rest sorted.
+    shares : list, dict or Series, default=None
+        The planned shares, by label or with the control first and the rest sorted. With
+        strata, they are the plan for every stratum, and each is checked.
     {design}
 
     Returns
@@ -69,12 +68,14 @@ def check_assignment(
 
 
 def _checked(X: Any, given: dict[str, Any], shares: Any) -> Table:
-    labels, counts, experiment = _read(X, given)
+    labels, draws, experiment = _read(X, given)
     rows, notes, problems = list[Row](), [], []
     if shares is not None:
-        p_value, note = _sample_ratio(labels, counts, shares)
+        p_value, findings = sample_ratio(labels, draws, shares, _ALARM)
         rows.append({"check": "sample ratio", "p_value": p_value})
-        notes.append(note)
+        for finding in findings:
+            finding.announce()
+            notes.append(str(finding))
     columns: list[Row] = []
     if experiment is None:
         if shares is None:
@@ -88,7 +89,7 @@ def _checked(X: Any, given: dict[str, Any], shares: Any) -> Table:
             notes.append(f"{lacking:,} strata lack an arm. They are left out of the balance.")
         encoder, matrix = (Encoder([]), None) if experiment.X is None else experiment.encoded()
         if encoder.names:
-            found = balance(design, experiment.rows(matrix))
+            found = balance(design, experiment.rows(matrix), lambda block: block.X.T)
             rows.append({"check": "balance", "p_value": found.p_value})
             each = zip(encoder.names, found.p_values.tolist(), found.differences.tolist())
             columns = [{"check": name, "p_value": p, "difference": gap} for name, p, gap in each]
@@ -122,57 +123,27 @@ def _checked(X: Any, given: dict[str, Any], shares: Any) -> Table:
 
 
 def _read(X: Any, given: dict[str, Any]) -> tuple[list[object], Array, Experiment | None]:
-    """Return the arms that have units, their numbers of draws, and any experiment."""
+    """Return the arms that have units, their draws by stratum, and any experiment."""
     experiment = read_experiment(
         X, given, ANY_CONTROL, several=True, allow_missing=True, estimable=False
     )
-    counts = experiment.design.draws.sum(axis=0)
-    return experiment.arms, counts, experiment if len(counts) > 1 else None
-
-
-def _sample_ratio(labels: list[object], counts: Array, shares: Any) -> tuple[float, str]:
-    """Pearson's test. An arm that was planned and has no units counts."""
-    if isinstance(shares, Mapping):
-        arms = list(dict.fromkeys([*labels, *shares]))
-    elif set(labels) <= set(range(np.size(shares))):
-        arms = list(range(np.size(shares)))
-    else:
-        arms = labels + ["(no units)"] * (np.size(shares) - len(labels))
-        if np.ptp(shares) and (len(arms) > len(labels) or not _has_control(labels)):
-            raise ValueError(
-                f"Cannot tell which share goes with which of the labels {listing(labels)}. Pass "
-                "shares as a dict by label."
-            )
-    seen = dict(zip(labels, counts.tolist()))
-    observed = np.array([seen.get(arm, 0) for arm in arms])
-    expected = read_shares(shares, arms) * counts.sum()
-    planned = expected > 0
-    statistic = ((observed - expected)[planned] ** 2 / expected[planned]).sum()
-    p_value = (
-        0.0 if observed[~planned].any() else special.chdtrc(max(planned.sum() - 1, 1), statistic)
-    )
-    each = (
-        f"{n:,} in arm {arm!r} ({plan:,.0f} planned)"
-        for arm, n, plan in zip(arms, observed, expected)
-    )
-    return float(p_value), f"Assigned: {', '.join(each)}."
-
-
-def _has_control(labels: list[object]) -> bool:
-    try:
-        return bool(order_arms(labels, None))
-    except ValueError:
-        return False
+    draws = experiment.design.draws
+    return experiment.arms, draws, experiment if len(experiment.arms) > 1 else None
 
 
 def _attrition(experiment: Experiment) -> float:
-    design = experiment.design
-    if design.draws.sum(axis=0).min() < 2 or not design.draws.all():
-        raise ValueError(
-            "The test of attrition needs two units in every arm, and every arm in every stratum. "
-            "Leave out y=, or merge such strata."
-        )
-    return attrition_p_value(experiment.with_outcome(_lost))
+    """Return the p-value that ``fit`` would, unless re-drawing the arms shows it to be too small.
+
+    That test takes each arm's own variance, which a small arm often puts too low.
+    """
+    design, lost = experiment.design, experiment.with_outcome(_lost)
+    estimable = design.draws.sum(axis=0).min() >= 2 and design.draws.all()
+    usual = attrition_p_value(lost) if estimable else 0.0
+    if usual >= 0.05:
+        return usual
+    redrawn = balance(design, lost.rows(), lambda block: np.atleast_2d(block.y)).p_value
+    misleads = redrawn >= _ALARM and usual < max(_ALARM, redrawn / 2)
+    return redrawn if misleads or not estimable else usual
 
 
 def _lost(y: Array) -> Array:

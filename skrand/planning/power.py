@@ -15,6 +15,7 @@ from skrand.data.batches import check_lengths
 from skrand.data.checks import check_leaks, checkable
 from skrand.data.covariates import as_table
 from skrand.data.experiment import Experiment
+from skrand.data.labelled import by_label
 from skrand.data.naming import by_name
 from skrand.data.reading import check_rows, read_draws
 from skrand.data.roles import read_outcomes
@@ -95,7 +96,7 @@ def solve_power(
         In all arms together.
     power : float, default=None
         The chance that the two-sided interval excludes no effect.
-    shares : list or dict, default=None
+    shares : list, dict or Series, default=None
         Each arm's share, with the control first; two equal arms if None.
     {design}
     sd, rate : float, default=None
@@ -200,6 +201,7 @@ def _check_targets(effect: Any, n_units: Any, power: Any) -> None:
 
 
 def _read_shares(shares: Any, control: Hashable) -> Array:
+    shares = by_label(shares)
     if isinstance(shares, Mapping):
         arms = order_arms(
             list(shares),

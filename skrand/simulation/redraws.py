@@ -11,6 +11,7 @@ from skrand.analysis.path import Recipe, analyse
 from skrand.compose.pipeline import EffectPipeline, fit_transformers, last_step
 from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
+from skrand.data.labelled import by_label
 from skrand.design.design import Design
 from skrand.estimators.base import recipe_of
 from skrand.inference.effects import estimates_of
@@ -29,6 +30,7 @@ T = TypeVar("T")
 
 def named_estimators(estimators: Model) -> dict[str, Model]:
     """Read one estimator, a list of them, or a dictionary from names to them."""
+    estimators = by_label(estimators)
     if not isinstance(estimators, Mapping):
         listed = estimators if isinstance(estimators, list | tuple) else [estimators]
         names = [type(last_step(estimator)).__name__ for estimator in listed]

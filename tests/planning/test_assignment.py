@@ -131,19 +131,20 @@ def test_sample_ratio_agrees_with_r(entry):
 
 
 @pytest.mark.parametrize(
-    ("z", "options", "counts"),
+    ("z", "options", "expected"),
     [
-        ([0, 2] * 15, {"shares": [1 / 3] * 3}, [15, 0, 15]),
-        (["a"] * 12, {"shares": {"a": 0.5, "b": 0.5}}, [12, 0]),
+        ([0, 2] * 150, {"shares": [1 / 3] * 3}, stats.chisquare([150, 0, 150]).pvalue),
+        ([0, 2] * 15, {"shares": [1 / 3] * 3}, 6 * (2 / 3) ** 30),
+        (["a"] * 12, {"shares": {"a": 0.5, "b": 0.5}}, 2 / 2**12),
         (
             [0] * 90 + [1] * 10,
             {"shares": [0.5, 0.5], "clusters": np.r_[np.arange(90) // 9, 10:20]},
-            [10, 10],
+            1,
         ),
     ],
 )
-def test_empty_arms_count_and_clusters_count_once(z, options, counts):
-    assert_allclose(check_assignment(None, z, **options)["p_value"], stats.chisquare(counts).pvalue)
+def test_empty_arms_count_and_clusters_count_once(z, options, expected):
+    assert_allclose(check_assignment(None, z, **options)["p_value"], expected)
 
 
 UNIT = np.arange(120)
