@@ -1,6 +1,6 @@
 """Do the plans keep their word? python -m benchmarks.planning [--only TEXT]
 
-The parts are "power", "balance", "peeking" and "blocks".
+The parts are "power", "plans", "balance", "peeking" and "blocks".
 """
 
 import time
@@ -87,6 +87,76 @@ def power(draws, jobs):
             )
 
 
+def random_plan(rng, kind):
+    """Return a function that draws outcomes for an assignment of draws, and the plan's terms."""
+    share = rng.choice([0.1, 0.2, 0.5, 0.8, 0.9] if "cluster" not in kind else [0.3, 0.5, 0.7])
+    scale, up = rng.choice(["difference", "ratio"]), rng.random() < 0.5
+    base, sigma, icc = rng.uniform(0.005, 0.06), rng.uniform(0.6, 1.5), rng.uniform(0.05, 0.4)
+    factor = rng.uniform(2, 5) ** (1 if up else -1)
+    if kind in ("skewed", "skewed, adjusted"):
+        factor **= 0.4
+    scale = "difference" if kind == "few clusters" else str(scale)
+    mean = np.exp(sigma**2 / 2)
+
+    def draw(rng, z):
+        sizes = rng.integers(10, 40, len(z)) if "cluster" in kind else np.ones(len(z), dtype=int)
+        cluster = np.repeat(range(len(z)), sizes)
+        times, x = np.where(z, factor, 1.0), rng.lognormal(0, sigma, len(cluster))
+        if "rare" in kind:
+            rates = base * times
+            if "cluster" in kind:  # the correlation within clusters is the same in both arms
+                rates = rng.beta(rates * 4 / icc, (1 - rates) * 4 / icc)
+            return x, 1.0 * (rng.random(len(x)) < rates[cluster]), cluster
+        if kind == "few clusters":
+            y = rng.normal(np.log(times), icc**0.5)[cluster] + rng.normal(size=len(x))
+            return x, y, cluster
+        y = x * (rng.lognormal(-icc / 2, icc**0.5, len(z))[cluster] if kind != "skewed" else 1)
+        times = times[cluster]
+        return x, y * times if scale == "ratio" else y + mean * (times - 1), cluster
+
+    shift = (base if "rare" in kind else mean) * (factor - 1)
+    effect = np.log(factor) if kind == "few clusters" else factor if scale == "ratio" else shift
+    estimator = (ModelAssisted if "adjusted" in kind else DifferenceInMeans)(scale=scale)
+    return draw, estimator, {"effect": effect, "shares": [1 - share, share]}
+
+
+def finds(rng, draw, estimator, plan, shares):
+    z = assign(plan.n_clusters or plan.n_units, shares=shares, random_state=rng)
+    x, y, cluster = draw(rng, z)
+    try:
+        fit = estimator.fit(x[:, None], y, z[cluster], clusters=plan.n_clusters and cluster)
+    except ValueError:  # a ratio to an arm without events
+        return False
+    return fit.p_value_ < 0.05
+
+
+def plans(draws, jobs):
+    header("outcome", "scale", "treated", "effect", "draws", "seconds", "promised", "reached")
+    kinds = "rare", "skewed", "skewed, adjusted", "few clusters", "skewed clusters", "rare clusters"
+    rng, gaps = np.random.default_rng(0), []
+    for kind in kinds * 6:
+        draw, estimator, terms = random_plan(rng, kind)
+        x, y, cluster = draw(rng, np.zeros(4000 if "cluster" in kind else 100_000, dtype=int))
+        start, clusters = time.perf_counter(), cluster if "cluster" in kind else None
+        plan = solve_power(estimator, x[:, None], y, power=0.8, clusters=clusters, **terms)
+        seconds = time.perf_counter() - start
+        reached = rate(finds, draws, jobs, draw, estimator, plan, terms["shares"])
+        gaps.append(100 * (reached - plan.power))
+        row(
+            kind,
+            estimator.scale,
+            f"{terms['shares'][1]:.0%}",
+            f"{plan.effect:.3g}",
+            plan.n_clusters or plan.n_units,
+            f"{seconds:.1f}",
+            f"{plan.power:.1%}",
+            f"{reached:.1%}",
+        )
+    print(
+        f"\nReached less promised, in {len(gaps)} plans: {min(gaps):.1f} to {max(gaps):.1f} points."
+    )
+
+
 def alarms(rng, X, design):
     return (
         check_assignment(X, assign(len(X), random_state=rng, **design), **design)["p_value"][0]
@@ -164,6 +234,6 @@ def blocks(draws, jobs):
 
 if __name__ == "__main__":
     options = arguments(__doc__, 1000, "only")
-    for part in (power, balance, peeking, blocks):
+    for part in (power, plans, balance, peeking, blocks):
         if options.only in part.__name__:
             part(options.draws, options.jobs)

@@ -8,21 +8,31 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from skrand.inference.intervals import quantile
-from skrand.inference.scales import DIFFERENCE, Scale
+from skrand.inference.scales import DIFFERENCE, FunctionScale, Scale
 from skrand.numerics import Array
+from skrand.planning import clearing
 from skrand.planning.noise import Outcome
+from skrand.planning.replicates import Arm, counted
 
 _MOST_UNITS = 1e13
+_AMPLE = 500  # draws in each arm, for each unit of kurtosis, past which the t law holds
+_CLOSE = 0.05  # standard errors; at a power of 80%, 1.4 points
+_FEW_DRAWS = 50
 
 
 @dataclass(frozen=True)
 class PowerCurve:
-    """The two-sided t test of the smallest arm against the control."""
+    """The two-sided test of the smallest arm against the control.
+
+    Its power is that of the noncentral t, for as long as the experiments that the plan could give
+    bear that out. Otherwise it is the share of them whose limit clears no effect.
+    """
 
     outcome: Outcome
     scale: Scale
     shares: Array
     alpha: float
+    variance: str  # the user's choice; any but "auto" keeps its textbook interval
     left: float = 1.0  # the share of the variance that adjustment leaves
 
     def __post_init__(self) -> None:
@@ -89,21 +99,26 @@ class PowerCurve:
             )
         return treated
 
-    def _error(self, treated: float, n_units: float) -> tuple[float, float]:
-        """Return the standard error on the scale of inference, and its degrees of freedom."""
+    def n_draws(self, n_units: float) -> int:
+        return math.ceil(n_units / self.outcome.units_per_draw - 1e-9)
+
+    @property
+    def _compared(self) -> Array:
+        return np.array([self.shares[1:].min(), self.shares[0]])
+
+    def _variances(self, treated: float) -> Array:
+        """Return the variance of the treated and the control mean, times their numbers of units."""
         outcome, control, growth = self.outcome, self._control, 1.0
         if outcome.binary:
             growth = treated * (1 - treated) / (control * (1 - control))
         elif self.scale.link == "log":
             growth = (treated / control) ** 2
-        sizes = n_units * np.array([self.shares[1:].min(), self.shares[0]])
-        terms = (
-            np.square(self._contrast(treated)[1:])
-            * [growth, 1]
-            * outcome.variance
-            * self.left
-            / sizes
-        )
+        return np.array([growth, 1]) * outcome.variance * self.left
+
+    def _error(self, treated: float, n_units: float) -> tuple[float, float]:
+        """Return the standard error on the scale of inference, and its degrees of freedom."""
+        outcome, sizes = self.outcome, n_units * self._compared
+        terms = np.square(self._contrast(treated)[1:]) * self._variances(treated) / sizes
         draws = np.maximum(sizes / outcome.units_per_draw - 1, 0.5)
         if outcome.free is None:  # the textbook's pooled test
             return math.sqrt(terms.sum()), draws.sum()
@@ -111,13 +126,76 @@ class PowerCurve:
             outcome.free / ((terms / terms.sum()) ** 2 / draws).sum(), 1
         )
 
-    def _power(self, treated: float, n_units: float) -> float:
+    def _by_formula(self, treated: float, n_units: float, value: float, side: int) -> float:
         error, df = self._error(treated, n_units)
-        shift = abs(self._contrast(treated)[0] - self._contrast(self._control)[0]) / error
+        shift = side * (value - self._contrast(treated)[0]) / error
         critical = float(quantile(df, self.alpha))
-        if df > 1e6 or shift > 30 + 5 * critical:  # where SciPy's noncentral t may give NaN
-            return float(special.ndtr(shift - critical) + special.ndtr(-shift - critical))
-        return float(np.nansum(stats.nct.sf(critical, df, [shift, -shift])))
+        if df > 1e6 or abs(shift) > 30 + 5 * critical:  # where SciPy's noncentral t may give NaN
+            return float(special.ndtr(shift - critical))
+        return float(np.nan_to_num(stats.nct.sf(critical, df, shift), nan=shift > 0))
+
+    def _experiments(self, treated: float, n_units: float) -> tuple[list[Arm], Array]:
+        """Return the two arms in each experiment that the plan could give, and its chance."""
+        outcome, means = self.outcome, np.array([treated, self._control])
+        variances = self._variances(treated)
+        if outcome.draws is None:  # adjustment and strata act as more units would
+            sizes = n_units * self._compared * means * (1 - means) / variances
+            (first, rows), (second, columns) = map(counted, means, np.maximum(sizes, 2))
+            return [Arm(*(x[:, None] for x in first)), second], np.outer(rows, columns)
+        arms = outcome.draws.arms(np.maximum(self.n_draws(n_units) * self._compared, 2))
+        arms = list(map(Arm.moved, arms, means, np.sqrt(variances / outcome.units_per_draw)))
+        if outcome.binary:  # each experiment costs two of Jeffreys' limits, so fewer are taken
+            arms = [Arm(arm.mean[::3].clip(0, 1), *(x[::3] for x in arm[1:])) for arm in arms]
+        return arms, np.full(len(arms[0].mean), 1 / len(arms[0].mean))
+
+    def _by_experiments(self, treated: float, n_units: float, value: float, side: int) -> float:
+        (arms, chances), outcome = self._experiments(treated, n_units), self.outcome
+        means, rows = [arm.mean for arm in arms], n_units * self._compared
+        named = not isinstance(self.scale, FunctionScale)
+        if named:
+            estimate, *pulls = self.scale.contrast(*means)
+        else:  # a user's function is dear, and may fail at some means
+            centre, *slopes = self._contrast(treated)
+            moves = slopes[0] * (means[0] - treated), slopes[1] * (means[1] - self._control)
+            estimate, pulls = centre + moves[0] + moves[1], list(slopes)
+        df = clearing.degrees(arms, pulls) * (outcome.free or 1)
+        q, error = clearing.critical(df, self.alpha), clearing.std_error(arms, pulls)
+        limit = estimate + side * q * np.where(error > 0, error, np.inf)
+        if self.variance == "auto":
+            limit += side * np.maximum(side * clearing.lean(arms, pulls), 0) * (2 * q**2 + 1)
+            if outcome.binary and named and (rare := clearing.are_rare(arms, rows)).any():
+                # Jeffreys' limits allow for few rows, so only the design's loss of df is left.
+                plain = [x._replace(df=n - 1, guide=x.variance) for x, n in zip(arms, rows)]
+                lost = np.nansum(chances * (1 / df - 1 / clearing.degrees(plain, pulls)))
+                critical = float(quantile(1 / max(lost, 1e-15), self.alpha))
+                sizes = (
+                    [x.df for x in arms] if outcome.draws is None else clearing.worth(arms, rows)
+                )
+                joined = clearing.mover_limit(means, sizes, self.scale, critical, side)
+                limit = np.where(rare, joined, limit)
+        # fit refuses means outside the scale's domain.
+        return float(chances[np.isfinite(estimate) & (side * limit < side * value)].sum())
+
+    def _clears(self, treated: float, n_units: float, value: float, side: int) -> float:
+        """Return the chance that the upper limit (side 1) is below a value, or the lower above."""
+        chance, draws = self._by_formula(treated, n_units, value, side), self.outcome.draws
+        means, kurtosis = (
+            np.array([treated, self._control]),
+            1.0 if draws is None else draws.kurtosis,
+        )
+        if self.outcome.binary:
+            kurtosis = np.maximum(kurtosis, 1 / (means * (1 - means)) / self.outcome.units_per_draw)
+        ample = (self.n_draws(n_units) * self._compared > _AMPLE * kurtosis).all()
+        if ample or chance < 0.51 * self.alpha:  # next to no effect, or the far limit
+            return chance
+        with np.errstate(all="ignore"):
+            found = self._by_experiments(treated, n_units, value, side)
+        gap = np.ptp(special.ndtri(np.clip([chance, found], 0.002, 0.998)))
+        return chance + float(np.clip(gap / _CLOSE - 1, 0, 1)) * (found - chance)
+
+    def _power(self, treated: float, n_units: float) -> float:
+        null = self._contrast(self._control)[0]
+        return min(sum(self._clears(treated, n_units, null, side) for side in (-1, 1)), 1)
 
     def power(self, effect: float, n_units: float) -> float:
         return self._power(self._treated(effect), n_units)
@@ -169,4 +247,6 @@ class PowerCurve:
         while high - low > 1:
             middle = (low + high) // 2
             low, high = (low, middle) if enough(middle) else (middle, high)
-        return high
+        # Among few clusters, the last one's units count in full.
+        whole = math.floor(self.n_draws(high) * self.outcome.units_per_draw + 1e-9)
+        return whole if self.n_draws(high) < _FEW_DRAWS and enough(whole) else high

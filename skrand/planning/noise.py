@@ -14,8 +14,10 @@ from skrand.estimators.base import recipe_of
 from skrand.models.adapters import Model
 from skrand.models.steps import seeded
 from skrand.numerics import Array
+from skrand.numerics.linalg import inverse_root
 from skrand.numerics.parallel import recorded_warnings
 from skrand.planning.assignment import draw_arms
+from skrand.planning.replicates import Resampler
 
 _TRIALS = 8
 _MOST_DRAWS = 50_000
@@ -27,12 +29,14 @@ class Outcome:
 
     mean: float | None
     variance: float  # of an unadjusted mean, times its number of units
+    draws: Resampler | None  # None for a binary outcome of single units, whose law is known
     binary: bool = False
     units_per_draw: float = 1.0
     free: float | None = None  # the share of draws that strata leave as degrees of freedom
 
 
-def past_outcome(y: Array, design: Design) -> Outcome:
+def past_outcome(y: Array, residuals: Array, design: Design) -> Outcome:
+    """The outcome gives the size of the noise, and the residuals its shape."""
     n, stratum = design.draws.sum(axis=1), design.strata_of_draws()
     squares = np.bincount(stratum, draw_deviations(design, y[None])[0] ** 2)
     if not squares.any():
@@ -42,9 +46,24 @@ def past_outcome(y: Array, design: Design) -> Outcome:
         )
     variance = (squares * n / np.maximum(n - 1, 1)).sum() / n[n > 1].sum() * n.sum() / len(y)
     free = 1 - (len(n) - 1) / n.sum()
-    return Outcome(
-        float(y.mean()), variance, bool(np.isin(y, (0, 1)).all()), len(y) / n.sum(), free
-    )
+    binary, draws = bool(np.isin(y, (0, 1)).all()), None
+    if design.clustered or not binary:
+        totals = draw_deviations(design, (y if binary else residuals)[None])[0]
+        sizes = np.ones(len(y)) if design.cluster is None else np.bincount(design.cluster)
+        draws = Resampler(totals[n[stratum] > 1], sizes[n[stratum] > 1])
+    return Outcome(float(y.mean()), variance, draws, binary, len(y) / n.sum(), free)
+
+
+def linear_residuals(past: Experiment) -> Array:
+    """Return what the covariates leave of the outcome, if they are few enough to tell."""
+    encoder, X = (None, None) if past.X is None else past.encoded(lazily=True)
+    if encoder is None or not 0 < 4 * len(encoder.names) < min(past.design.draws.sum(), 2000):
+        return past.y
+    X, y = np.asarray(X), past.y - past.y.mean()
+    X = X - X.mean(axis=0)
+    root = inverse_root(X.T @ X)
+    residuals = y - X @ (root @ (root.T @ (y @ X)))
+    return residuals if residuals.std() > 1e-6 * y.std() else past.y
 
 
 @dataclass

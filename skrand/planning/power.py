@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from skrand.compose.pipeline import last_step
 from skrand.data.arms import ANY_CONTROL, order_arms
@@ -27,7 +28,8 @@ from skrand.estimators.base import recipe_of
 from skrand.estimators.docstrings import documented
 from skrand.numerics import Array
 from skrand.planning.curve import PowerCurve
-from skrand.planning.noise import Adjusted, Outcome, past_outcome
+from skrand.planning.noise import Adjusted, Outcome, linear_residuals, past_outcome
+from skrand.planning.replicates import Resampler
 from skrand.planning.shares import read_shares
 
 
@@ -82,6 +84,9 @@ def solve_power(
     The effect is taken to shift every outcome or, on a ratio scale, to multiply it. A binary
     outcome's variance follows its rate. With several arms, the power is that of the smallest
     against the control, without a correction.
+
+    The power is that of the test that ``fit`` will run, with its rules for rare events, skew and
+    few clusters. ``sd=`` stands for a normal outcome; give past data for a skewed one.
 
     Parameters
     ----------
@@ -144,11 +149,12 @@ def solve_power(
         raise ValueError("sd= and rate= apply only without data. Leave them out, or leave out y.")
     else:
         past = _read_past(X, {"y": y, "strata": strata, "clusters": clusters})
-        outcome = past_outcome(past.y, past.design)
+        outcome = past_outcome(past.y, past.y, past.design)
         if not isinstance(last, DifferenceInMeans):
             check_leaks(*checkable(as_table(past.X), past.y), [past.y], past.design)
+            outcome = past_outcome(past.y, linear_residuals(past), past.design)
             left = Adjusted(estimator, past, planned)
-    curve = PowerCurve(outcome, estimand.scale, planned, 1 - last.confidence_level)
+    curve = PowerCurve(outcome, estimand.scale, planned, 1 - last.confidence_level, last.variance)
     return _solved(curve, left, effect, n_units, power, clusters is not None)
 
 
@@ -173,7 +179,7 @@ def _solved(
     if left is not None:  # where the power is 1 or the level, equal errors stand in
         usable = plain.alpha + 1e-6 < reached < 1 - 1e-9
         saved = (plain.size(effect, reached) if usable else round(n_units / curve.left)) - n_units
-    n_clusters = math.ceil(n_units / curve.outcome.units_per_draw - 1e-9) if clustered else None
+    n_clusters = curve.n_draws(n_units) if clustered else None
     return PowerPlan(
         float(effect),
         int(n_units),
@@ -221,10 +227,11 @@ def _stated_outcome(sd: Any, rate: Any) -> Outcome:
     if sd is not None:
         if not (isinstance(sd, numbers.Real) and 0 < float(sd) < np.inf):
             raise ValueError(f"sd must be a positive number; got {sd!r}.")
-        return Outcome(None, float(sd) ** 2)
+        normal = special.ndtri((np.arange(4096) + 0.5) / 4096)
+        return Outcome(None, float(sd) ** 2, Resampler(normal, np.ones(len(normal))))
     if not (isinstance(rate, numbers.Real) and 0 < float(rate) < 1):
         raise ValueError(f"rate must lie between 0 and 1; got {rate!r}.")
-    return Outcome(float(rate), float(rate) * (1 - float(rate)), binary=True)
+    return Outcome(float(rate), float(rate) * (1 - float(rate)), None, binary=True)
 
 
 def _read_past(X: Any, given: dict[str, Any]) -> Experiment:
