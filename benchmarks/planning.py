@@ -133,17 +133,19 @@ def finds(rng, draw, estimator, plan, shares):
 def plans(draws, jobs):
     header("outcome", "scale", "treated", "effect", "draws", "seconds", "promised", "reached")
     kinds = "rare", "skewed", "skewed, adjusted", "few clusters", "skewed clusters", "rare clusters"
-    rng, gaps = np.random.default_rng(0), []
+    rng, gaps = np.random.default_rng(0), ([], [])
     for kind in kinds * 6:
         draw, estimator, terms = random_plan(rng, kind)
         x, y, cluster = draw(rng, np.zeros(4000 if "cluster" in kind else 100_000, dtype=int))
         start, clusters = time.perf_counter(), cluster if "cluster" in kind else None
-        plan = solve_power(estimator, x[:, None], y, power=0.8, clusters=clusters, **terms)
+        with warnings.catch_warnings(record=True) as warned:
+            warnings.simplefilter("always")
+            plan = solve_power(estimator, x[:, None], y, power=0.8, clusters=clusters, **terms)
         seconds = time.perf_counter() - start
         reached = rate(finds, draws, jobs, draw, estimator, plan, terms["shares"])
-        gaps.append(100 * (reached - plan.power))
+        gaps[bool(warned)].append(100 * (reached - plan.power))
         row(
-            kind,
+            kind + " (warned)" * bool(warned),
             estimator.scale,
             f"{terms['shares'][1]:.0%}",
             f"{plan.effect:.3g}",
@@ -152,9 +154,11 @@ def plans(draws, jobs):
             f"{plan.power:.1%}",
             f"{reached:.1%}",
         )
-    print(
-        f"\nReached less promised, in {len(gaps)} plans: {min(gaps):.1f} to {max(gaps):.1f} points."
-    )
+    for each, words in zip(gaps, ("without", "with")):
+        if each:
+            print(
+                f"\n{len(each)} plans {words} a warning: {min(each):+.1f} to {max(each):+.1f} points."
+            )
 
 
 def alarms(rng, X, design):

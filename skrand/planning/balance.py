@@ -85,10 +85,10 @@ def balance(design: Design, rows: Rows[Block], columns: Callable[[Block], Array]
     def fourths(part: Totals) -> tuple[Array, Heaviest]:
         values, stratum = centred(part)
         chances, own = (design.draws / n[:, None])[stratum], loadings[stratum]
-        fourth = sum(
-            chances[:, k] * own[:, k] ** 4 * statistics(sign[:, None] * values.T[:, None]) ** 2
-            for k, sign in enumerate(signs)
-        )
+        fourth = np.zeros((1 + width, len(stratum)))
+        for k, sign in enumerate(signs):
+            squares = statistics(sign[:, None] * values.T[:, None]) * own[:, k] ** 2
+            fourth += chances[:, k] * squares**2
         return fourth.sum(axis=1), Heaviest(fourth[0], chances, own, values.T).trimmed()
 
     def counted(batches: Iterator[Array]) -> Array:

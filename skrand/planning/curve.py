@@ -17,7 +17,7 @@ from skrand.planning.replicates import Arm, counted
 _MOST_UNITS = 1e13
 _AMPLE = 500  # draws in each arm, for each unit of kurtosis, past which the t law holds
 _CLOSE = 0.05  # standard errors; at a power of 80%, 1.4 points
-_FEW_DRAWS = 50
+FEW_DRAWS = 50
 
 
 @dataclass(frozen=True)
@@ -150,6 +150,18 @@ class PowerCurve:
 
     def _by_experiments(self, treated: float, n_units: float, value: float, side: int) -> float:
         (arms, chances), outcome = self._experiments(treated, n_units), self.outcome
+        analyses = [arms]
+        if outcome.draws is not None and outcome.draws.equal_clusters and not outcome.binary:
+            # Their means, fitted as units, give the same estimate on Welch's degrees of freedom.
+            analyses.append([arm._replace(guide=arm.variance) for arm in arms])
+        limits = (self._limits(each, chances, treated, n_units, side) for each in analyses)
+        return min(float(chances[side * limit < side * value].sum()) for limit in limits)
+
+    def _limits(
+        self, arms: list[Arm], chances: Array, treated: float, n_units: float, side: int
+    ) -> Array:
+        """Return one limit in each experiment; NaN where ``fit`` would refuse the means."""
+        outcome = self.outcome
         means, rows = [arm.mean for arm in arms], n_units * self._compared
         named = not isinstance(self.scale, FunctionScale)
         if named:
@@ -173,8 +185,7 @@ class PowerCurve:
                 )
                 joined = clearing.mover_limit(means, sizes, self.scale, critical, side)
                 limit = np.where(rare, joined, limit)
-        # fit refuses means outside the scale's domain.
-        return float(chances[np.isfinite(estimate) & (side * limit < side * value)].sum())
+        return np.where(np.isfinite(estimate), limit, np.nan)
 
     def _clears(self, treated: float, n_units: float, value: float, side: int) -> float:
         """Return the chance that the upper limit (side 1) is below a value, or the lower above."""
@@ -249,4 +260,4 @@ class PowerCurve:
             low, high = (low, middle) if enough(middle) else (middle, high)
         # Among few clusters, the last one's units count in full.
         whole = math.floor(self.n_draws(high) * self.outcome.units_per_draw + 1e-9)
-        return whole if self.n_draws(high) < _FEW_DRAWS and enough(whole) else high
+        return whole if self.n_draws(high) < FEW_DRAWS and enough(whole) else high

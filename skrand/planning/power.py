@@ -26,8 +26,9 @@ from skrand.estimands.mean import Mean
 from skrand.estimators.assisted import DifferenceInMeans, ModelAssisted
 from skrand.estimators.base import recipe_of
 from skrand.estimators.docstrings import documented
+from skrand.exceptions import ValidityWarning, warn
 from skrand.numerics import Array
-from skrand.planning.curve import PowerCurve
+from skrand.planning.curve import FEW_DRAWS, PowerCurve
 from skrand.planning.noise import Adjusted, Outcome, linear_residuals, past_outcome
 from skrand.planning.replicates import Resampler
 from skrand.planning.shares import read_shares
@@ -86,7 +87,8 @@ def solve_power(
     against the control, without a correction.
 
     The power is that of the test that ``fit`` will run, with its rules for rare events, skew and
-    few clusters. ``sd=`` stands for a normal outcome; give past data for a skewed one.
+    few clusters. ``sd=`` stands for a normal outcome; give past data for a skewed one. Clusters of
+    one size may be fitted with ``clusters=`` or as a table of their means; the plan holds for both.
 
     Parameters
     ----------
@@ -152,10 +154,22 @@ def solve_power(
         outcome = past_outcome(past.y, past.y, past.design)
         if not isinstance(last, DifferenceInMeans):
             check_leaks(*checkable(as_table(past.X), past.y), [past.y], past.design)
-            outcome = past_outcome(past.y, linear_residuals(past), past.design)
-            left = Adjusted(estimator, past, planned)
+            left = Adjusted(estimator, past, planned, linear_residuals(past))
+            outcome = past_outcome(past.y, left.residuals, past.design)
     curve = PowerCurve(outcome, estimand.scale, planned, 1 - last.confidence_level, last.variance)
-    return _solved(curve, left, effect, n_units, power, clusters is not None)
+    plan = _solved(curve, left, effect, n_units, power, clusters is not None)
+    if (
+        left
+        and left.heavy_tailed
+        and (few := curve.n_draws(plan.n_units) * planned.min()) < FEW_DRAWS
+    ):
+        warn(
+            f"y has heavy tails, and an arm would have only {few:.0f} {left.past.design.drawn}s to "
+            "fit its model on, so the power may be 10 points off. Plan more, or plan for "
+            "DifferenceInMeans().",
+            ValidityWarning,
+        )
+    return plan
 
 
 def _solved(

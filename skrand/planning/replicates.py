@@ -66,6 +66,7 @@ class Resampler:
         self._past = e[order], s[order]
         self.kurtosis = float(np.mean(e**4) + np.mean((s - 1) ** 4))
         self.clustered = bool(sizes.max() > 1)
+        self.equal_clusters = self.clustered and not np.ptp(sizes)
         self._rng = np.random.default_rng(0)
         self._pool = np.empty((9, 0))
         self._levels: list[Array] = []

@@ -6,7 +6,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from skrand import DifferenceInMeans, ModelAssisted, assign, solve_power
+from skrand.design.tails import Powers, Tails
 from skrand.exceptions import ValidityWarning
+from skrand.planning import clearing
+from skrand.planning.replicates import Arm
 from tests.populations import experiment
 from tests.trials import estimands
 
@@ -73,6 +76,63 @@ def test_a_planned_experiment_has_its_power():
     assert stats.binomtest(sum(found), 600, 0.8).pvalue > 0.001
     plain = solve_power(None, None, y, effect=0.4, power=plan.power)
     assert f"saves {plain.n_units - plan.n_units} units" in str(plan)
+
+
+@pytest.mark.parametrize(
+    ("scale", "rate", "treated", "effect"),
+    [("difference", 0.02, 0.2, 0.18), ("ratio", 0.25, 0.05, 0.2), ("difference", 0.97, 0.8, -0.17)],
+)
+def test_power_for_rare_events_is_that_of_every_table_fitted(scale, rate, treated, effect):
+    estimator, arm, exact = DifferenceInMeans(scale=scale), np.repeat([0, 1], [20, 60]), 0
+    for a, b in np.ndindex(21, 61):
+        chance = stats.binom.pmf(a, 20, rate) * stats.binom.pmf(b, 60, treated)
+        if chance > 1e-4 and (scale == "difference" or a * b):
+            events = np.r_[np.arange(20) < a, np.arange(60) < b]
+            exact += chance * (estimator.fit(None, events, arm).p_value_ < 0.05)
+    plan = solve_power(estimator, rate=rate, effect=effect, n_units=80, shares=[0.25, 0.75])
+    assert_allclose(plan.power, exact, atol=0.005)
+
+
+@pytest.mark.parametrize("pulls", [(1.0, -1.0), (-2.0, 0.5)])
+def test_the_allowance_for_skew_is_that_of_fit(pulls):
+    samples = np.split(np.random.default_rng(0).lognormal(size=200), [20])
+    powers = [Powers.of((x - x.mean())[None]) for x in samples]
+    n = np.array([[20.0, 180.0]])
+    arms = [Arm(0, 0.02, k - 1, k, x.second, x.third, 1) for k, x in zip(n[0], powers)]
+    tails = Tails.of(np.array([[0, 1]]), powers, n, 1 / n)
+    expected = tails.lean(np.array([pulls]), np.array([clearing.std_error(arms, pulls)]))
+    assert expected.all()
+    assert_allclose(clearing.lean(arms, pulls)[0], expected)
+
+
+@pytest.mark.parametrize(("effect", "spread", "sizes"), [(-1.5, 1.2, 1), (0.8, 0.4, [5, 10, 30])])
+def test_power_is_reached_with_skew_and_in_few_whole_clusters(effect, spread, sizes):
+    rng, shares = np.random.default_rng(0), [0.8, 0.2]
+    values, sizes = rng.lognormal(0, spread, 3000), np.resize(sizes, 3000)
+    clusters = np.arange(3000).repeat(sizes)
+    plan = solve_power(
+        y=values[clusters], clusters=clusters, effect=effect, power=0.8, shares=shares
+    )
+    found = 0
+    for _ in range(1000):
+        chosen = rng.integers(3000, size=plan.n_clusters)
+        own = np.arange(len(chosen)).repeat(sizes[chosen])
+        arm = assign(len(chosen), shares=shares, random_state=rng)[own]
+        outcome = values[chosen][own] + plan.effect * arm
+        found += DifferenceInMeans().fit(None, outcome, arm, clusters=own).p_value_ < 0.05
+    assert abs(found / 1000 - plan.power) < 0.05
+
+
+def test_few_clusters_are_planned_whole():
+    plan = solve_power(y=y, clusters=UNIT // 20, effect=1, power=0.8)
+    fewer = solve_power(y=y, clusters=UNIT // 20, effect=1, n_units=plan.n_units - 20)
+    assert plan.n_units == 20 * plan.n_clusters and fewer.power < 0.8 <= plan.power
+
+
+def test_a_model_on_few_heavy_tailed_units_is_a_rough_plan():
+    past = np.exp(X[:, 0] + np.random.default_rng(0).normal(size=2000) / 2)
+    with pytest.warns(ValidityWarning, match="only 20 units"):
+        solve_power(ModelAssisted(), X, past, effect=1, n_units=40)
 
 
 def test_useless_covariates_save_nothing():
