@@ -156,9 +156,7 @@ def plans(draws, jobs):
         )
     for each, words in zip(gaps, ("without", "with")):
         if each:
-            print(
-                f"\n{len(each)} plans {words} a warning: {min(each):+.1f} to {max(each):+.1f} points."
-            )
+            print(f"\n{len(each)} {words} a warning: {min(each):+.1f} to {max(each):+.1f} points.")
 
 
 def alarms(rng, X, design):

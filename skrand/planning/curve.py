@@ -231,6 +231,8 @@ class PowerCurve:
             raise ValueError(
                 f"No possible effect has a power of {power:g} with {n_units:,} units. Plan more."
             )
+        if self._power(treated, n_units) < power - 1e-10:  # tied outcomes make it rise in steps
+            treated += 1e-9 * (treated - self._control)
         return self._reported(treated)
 
     def size(
