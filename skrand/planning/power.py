@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from skrand.compose.pipeline import last_step
 from skrand.data.arms import ANY_CONTROL, order_arms
@@ -15,6 +16,7 @@ from skrand.data.batches import check_lengths
 from skrand.data.checks import check_leaks, checkable
 from skrand.data.covariates import as_table
 from skrand.data.experiment import Experiment
+from skrand.data.labelled import by_label
 from skrand.data.naming import by_name
 from skrand.data.reading import check_rows, read_draws
 from skrand.data.roles import read_outcomes
@@ -24,9 +26,11 @@ from skrand.estimands.mean import Mean
 from skrand.estimators.assisted import DifferenceInMeans, ModelAssisted
 from skrand.estimators.base import recipe_of
 from skrand.estimators.docstrings import documented
+from skrand.exceptions import ValidityWarning, warn
 from skrand.numerics import Array
-from skrand.planning.curve import PowerCurve
-from skrand.planning.noise import Adjusted, Outcome, past_outcome
+from skrand.planning.curve import FEW_DRAWS, PowerCurve
+from skrand.planning.noise import Adjusted, Outcome, linear_residuals, past_outcome
+from skrand.planning.replicates import Resampler
 from skrand.planning.shares import read_shares
 
 
@@ -82,6 +86,10 @@ def solve_power(
     outcome's variance follows its rate. With several arms, the power is that of the smallest
     against the control, without a correction.
 
+    The power is that of the test that ``fit`` will run, with its rules for rare events, skew and
+    few clusters. ``sd=`` stands for a normal outcome; give past data for a skewed one. Clusters of
+    one size may be fitted with ``clusters=`` or as a table of their means; the plan holds for both.
+
     Parameters
     ----------
     estimator : estimator, default=None
@@ -95,7 +103,7 @@ def solve_power(
         In all arms together.
     power : float, default=None
         The chance that the two-sided interval excludes no effect.
-    shares : list or dict, default=None
+    shares : list, dict or Series, default=None
         Each arm's share, with the control first; two equal arms if None.
     {design}
     sd, rate : float, default=None
@@ -143,12 +151,25 @@ def solve_power(
         raise ValueError("sd= and rate= apply only without data. Leave them out, or leave out y.")
     else:
         past = _read_past(X, {"y": y, "strata": strata, "clusters": clusters})
-        outcome = past_outcome(past.y, past.design)
+        outcome = past_outcome(past.y, past.y, past.design)
         if not isinstance(last, DifferenceInMeans):
             check_leaks(*checkable(as_table(past.X), past.y), [past.y], past.design)
-            left = Adjusted(estimator, past, planned)
-    curve = PowerCurve(outcome, estimand.scale, planned, 1 - last.confidence_level)
-    return _solved(curve, left, effect, n_units, power, clusters is not None)
+            left = Adjusted(estimator, past, planned, linear_residuals(past))
+            outcome = past_outcome(past.y, left.residuals, past.design)
+    curve = PowerCurve(outcome, estimand.scale, planned, 1 - last.confidence_level, last.variance)
+    plan = _solved(curve, left, effect, n_units, power, clusters is not None)
+    if (
+        left
+        and left.heavy_tailed
+        and (few := curve.n_draws(plan.n_units) * planned.min()) < FEW_DRAWS
+    ):
+        warn(
+            f"y has heavy tails, and an arm would have only {few:.0f} {left.past.design.drawn}s to "
+            "fit its model on, so the power may be 10 points off. Plan more, or plan for "
+            "DifferenceInMeans().",
+            ValidityWarning,
+        )
+    return plan
 
 
 def _solved(
@@ -172,7 +193,7 @@ def _solved(
     if left is not None:  # where the power is 1 or the level, equal errors stand in
         usable = plain.alpha + 1e-6 < reached < 1 - 1e-9
         saved = (plain.size(effect, reached) if usable else round(n_units / curve.left)) - n_units
-    n_clusters = math.ceil(n_units / curve.outcome.units_per_draw - 1e-9) if clustered else None
+    n_clusters = curve.n_draws(n_units) if clustered else None
     return PowerPlan(
         float(effect),
         int(n_units),
@@ -200,6 +221,7 @@ def _check_targets(effect: Any, n_units: Any, power: Any) -> None:
 
 
 def _read_shares(shares: Any, control: Hashable) -> Array:
+    shares = by_label(shares)
     if isinstance(shares, Mapping):
         arms = order_arms(
             list(shares),
@@ -219,10 +241,11 @@ def _stated_outcome(sd: Any, rate: Any) -> Outcome:
     if sd is not None:
         if not (isinstance(sd, numbers.Real) and 0 < float(sd) < np.inf):
             raise ValueError(f"sd must be a positive number; got {sd!r}.")
-        return Outcome(None, float(sd) ** 2)
+        normal = special.ndtri((np.arange(4096) + 0.5) / 4096)
+        return Outcome(None, float(sd) ** 2, Resampler(normal, np.ones(len(normal))))
     if not (isinstance(rate, numbers.Real) and 0 < float(rate) < 1):
         raise ValueError(f"rate must lie between 0 and 1; got {rate!r}.")
-    return Outcome(float(rate), float(rate) * (1 - float(rate)), binary=True)
+    return Outcome(float(rate), float(rate) * (1 - float(rate)), None, binary=True)
 
 
 def _read_past(X: Any, given: dict[str, Any]) -> Experiment:
