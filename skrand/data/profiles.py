@@ -86,7 +86,7 @@ class Profile:
                 both,
                 counts={},
                 fault=f"Column {self.name!r} has more than {MAX_COLUMNS:,} distinct labels, so it "
-                "looks like an identifier. Leave it out of X.",
+                "looks like an identifier. Leave it out of X, or pass it as clusters=.",
             )
         return both
 

@@ -95,7 +95,7 @@ class ModelAssisted(PredictionsMixin, ArmsEstimator):
     >>> X, y, z = load_indomethacin(return_X_y_z=True)
     >>> fit = ModelAssisted(GLM("binomial"), scale="ratio").fit(X, y, z)
     >>> round(fit.effect_, 2), fit.conf_int_.round(2)
-    (0.52, array([0.34, 0.82]))
+    (0.52, array([0.33, 0.81]))
     """
 
     def __init__(

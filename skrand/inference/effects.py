@@ -78,7 +78,7 @@ class Effects:
         >>> table = load_nsw(as_frame=True).frame
         >>> result = DifferenceInMeans().fit(table, ["re78", "employed78"], "treat").result_
         >>> result.p_value.round(3), result.corrected().p_value.round(3)
-        (array([0.008, 0.011]), array([0.015, 0.021]))
+        (array([0.008, 0.012]), array([0.015, 0.024]))
         """
         return Effects(self._estimates.corrected(method))
 

@@ -257,8 +257,8 @@ class Estimates:
     def notes(self) -> list[str]:
         """Say in words what was estimated, how, and what a reader should know."""
         setting = self.setting
-        low = np.nanmin(self.df)
-        high = np.nanmax(self.df)
+        finite = self.df[self.df < 1e12]
+        low, high = (finite.min(), finite.max()) if len(finite) else (np.inf, np.inf)
         df = f"{low:,.1f}" if high <= low + 0.05 else f"{low:,.1f} to {high:,.1f}"
         kind = "normal quantile" if low > 1e12 else f"t quantile on {df} df"
         if self.planned_units is not None:

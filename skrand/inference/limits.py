@@ -131,7 +131,7 @@ def _for_rates(means: ArmMeans, scale: Scale, weights: Array, gradient: Array) -
     terms = gradient[:, :n_arms] ** 2 * matrix.diagonal()
     of_rows = np.square(terms / terms.sum(axis=1, keepdims=True)) @ (1 / (observed.sizes - 1))
     further = 1 / means.covariance.along(gradient)[1] - of_rows
-    df = np.divide(1, further, out=np.full(len(further), np.inf), where=further > 1e-9)
+    df = np.divide(1, further, out=np.full(len(further), np.inf), where=further > 1e-3)
     return Mover(means.values, sizes, correlation_of(matrix, observed.events()), weights, scale, df)
 
 
@@ -142,7 +142,7 @@ def _widened(
     observed, tails, findings = means.observed, means.covariance.tails, []
     pulls, support = gradient[:, : len(means.arms)], observed.support
     if tails is not None and np.count_nonzero(lean := tails.lean(gradient, error) * (error > 0)):
-        pivot = replace(pivot, lean=lean)
+        pivot = replace(pivot, lean=capped(lean, error, scale))
         findings.append(Finding("The residuals are skewed, so one limit was moved outward."))
     if support.few.any():
         lone = pulls[:, support.draws < 1 + 1e-9].any(axis=1)
@@ -152,6 +152,14 @@ def _widened(
     if observed.width and scale.name == "difference":
         pivot = replace(pivot, bound=observed.width * np.abs(pulls).sum(axis=1) / 2)
     return pivot, findings
+
+
+def capped(lean: Array, error: Array, scale: Scale) -> Array:
+    """Limit the allowance for skew on a ratio's scale.
+
+    It pools the arms' residuals, and those of a far larger mean would swamp any effect.
+    """
+    return lean if scale.link == "identity" else lean.clip(-error / 2, error / 2)
 
 
 def _rounding(observed: Observed) -> float:

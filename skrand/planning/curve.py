@@ -8,6 +8,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from skrand.inference.intervals import quantile
+from skrand.inference.limits import capped
 from skrand.inference.scales import DIFFERENCE, FunctionScale, Scale
 from skrand.numerics import Array
 from skrand.planning import clearing
@@ -174,7 +175,8 @@ class PowerCurve:
         q, error = clearing.critical(df, self.alpha), clearing.std_error(arms, pulls)
         limit = estimate + side * q * np.where(error > 0, error, np.inf)
         if self.variance == "auto":
-            limit += side * np.maximum(side * clearing.lean(arms, pulls), 0) * (2 * q**2 + 1)
+            lean = capped(clearing.lean(arms, pulls), clearing.std_error(arms, pulls), self.scale)
+            limit += side * np.maximum(side * lean, 0) * (2 * q**2 + 1)
             if outcome.binary and named and (rare := clearing.are_rare(arms, rows)).any():
                 # Jeffreys' limits allow for few rows, so only the design's loss of df is left.
                 plain = [x._replace(df=n - 1, guide=x.variance) for x, n in zip(arms, rows)]

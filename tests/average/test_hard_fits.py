@@ -90,9 +90,9 @@ def test_an_arm_without_events_has_a_variance_in_the_outcomes_units():
     plain, floored = (DifferenceInMeans(variance=v).fit(None, y * z, z) for v in ("hc2", "auto"))
     rate = 0.5 / 61
     assert_allclose(floored.std_error_**2, plain.std_error_**2 + rate * (1 - rate) / 60)
-    assert_allclose(
-        DifferenceInMeans().fit(None, y * z / 1e6, z).conf_int_, floored.conf_int_ / 1e6
-    )
+    amounts = y * z * np.arange(120)
+    small, large = (DifferenceInMeans().fit(None, amounts / unit, z) for unit in (1e6, 1))
+    assert_allclose(small.conf_int_, large.conf_int_ / 1e6)
 
 
 def test_leverage_one_in_a_pooled_model():

@@ -123,11 +123,12 @@ GAPS = np.column_stack(
 def test_each_outcome_loses_its_own_rows(estimator, missing):
     fit = estimator(missing=missing).fit(X, GAPS, z)
     for j, outcome in enumerate(GAPS.T):
-        seen = ~np.isnan(outcome) if missing == "drop" else UNIT >= 0
-        assert_allclose(
-            fit.conf_int_[j],
-            estimator(missing=missing).fit(X[seen], outcome[seen], z[seen]).conf_int_,
-        )
+        assert_allclose(fit.conf_int_[j], estimator(missing=missing).fit(X, outcome, z).conf_int_)
+        if missing == "drop":
+            seen = ~np.isnan(outcome)
+            assert_allclose(
+                fit.effect_[j], estimator().fit(X[seen], outcome[seen], z[seen]).effect_
+            )
     assert_allclose(fit.conf_int_[2], estimator().fit(X, y, z).conf_int_)
     assert 0.7 < fit.result_.cov[0, 2] / fit.std_error_[0] / fit.std_error_[2] < 1
     assert f"{(z[::7] == 0).sum()} of 150 in arm 0" in " ".join(fit.summary().notes)

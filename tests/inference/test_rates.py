@@ -63,3 +63,9 @@ def test_no_events_among_few_who_are_followed_allow_a_real_risk():
     fit.fit(None, time, np.arange(600) // 300, event=np.zeros(600))
     # A risk of 10% leaves 20 units without an event 12% of the time.
     assert -1 < fit.conf_int_[0] < -0.1 and 0.1 < fit.conf_int_[1] < 1
+
+
+def test_a_huge_ratio_of_skewed_outcomes_is_found():
+    rng, z = np.random.default_rng(0), np.arange(3000) % 2
+    y = (rng.random(3000) < 0.05) * rng.lognormal(size=3000) * np.where(z, 200, 1)
+    assert DifferenceInMeans(scale="ratio").fit(None, y, z).conf_int_[0] > 10

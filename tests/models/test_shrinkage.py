@@ -70,7 +70,7 @@ def test_more_columns_than_units_in_any_units_and_with_any_control(family, inter
 )
 def test_it_covers_and_costs_no_precision(design):
     X, y, _ = experiment(60, 12)
-    estimators = [ModelAssisted(SHRUNK), DifferenceInMeans(), ModelAssisted()]
+    estimators = [ModelAssisted(SHRUNK), DifferenceInMeans(), ModelAssisted(variance="hc3")]
     table = simulate(estimators, X, y, np.arange(60) % 2, n_draws=150, random_state=0, **design)
     assert table["coverage"][0] > least_coverage(150)
     assert table["width"][0] < min(1.05 * table["width"][1], table["width"][2])

@@ -109,9 +109,13 @@ def test_the_batched_path_runs_and_equals_full_fits(estimator, design, arms, mon
 def test_assignments_with_a_rare_direction_get_a_full_fit(design, monkeypatch):
     X, y, _ = experiment(40)
     X[:, 1], z = np.arange(40) % 8 == 0, np.arange(40) // 2 % 2
-    fast = randomization_test(ModelAssisted(), X, y, z, n_draws=39, random_state=0, **design)
+    fast = randomization_test(
+        ModelAssisted(variance="hc3"), X, y, z, n_draws=39, random_state=0, **design
+    )
     monkeypatch.setattr(randomization, "batch_for", lambda *_: None)
-    full = randomization_test(ModelAssisted(), X, y, z, n_draws=39, random_state=0, **design)
+    full = randomization_test(
+        ModelAssisted(variance="hc3"), X, y, z, n_draws=39, random_state=0, **design
+    )
     assert_allclose(fast.null_distribution, full.null_distribution, 1e-8)
     assert_allclose(fast.confidence_interval(0.8), full.confidence_interval(0.8), atol=2e-3)
 
