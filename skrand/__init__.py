@@ -3,15 +3,18 @@
 from skrand import datasets, exceptions, plot
 from skrand.compose.imputation import ImputedOutcomes
 from skrand.compose.pipeline import EffectPipeline, make_effect_pipeline
+from skrand.compose.rules import policy_value
 from skrand.compose.selection import ModelAssistedCV
 from skrand.compose.splitter import ArmKFold
 from skrand.compose.subgroups import subgroup_effects
+from skrand.compose.targeting import targeting_effects
 from skrand.estimators.assisted import DifferenceInMeans, ModelAssisted
 from skrand.estimators.bounds import attrition_bounds
 from skrand.estimators.complier import ComplierEffect
 from skrand.estimators.equations import MEstimator, ZEstimator
 from skrand.estimators.imputed import ModelBased, ModelImputed
 from skrand.estimators.individual import IndividualEffects
+from skrand.estimators.learner import EffectLearner
 from skrand.estimators.ratio import RatioOfMeans
 from skrand.estimators.survival import SurvivalEffect
 from skrand.inference.effects import Effects
@@ -30,6 +33,7 @@ __all__ = [
     "ArmKFold",
     "ComplierEffect",
     "DifferenceInMeans",
+    "EffectLearner",
     "EffectPipeline",
     "Effects",
     "ImputedOutcomes",
@@ -53,8 +57,10 @@ __all__ = [
     "make_effect_pipeline",
     "merge_strata",
     "plot",
+    "policy_value",
     "randomization_test",
     "simulate",
     "solve_power",
     "subgroup_effects",
+    "targeting_effects",
 ]

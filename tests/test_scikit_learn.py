@@ -51,6 +51,9 @@ class Selected(Scores, skrand.ModelAssistedCV): ...
 class Individual(Scores, skrand.IndividualEffects): ...
 
 
+class Learner(Scores, skrand.EffectLearner): ...
+
+
 class Supplies:
     """Supplies z and the estimand's own column."""
 
@@ -129,6 +132,7 @@ def expected_failures(estimator):
         Based(Ridge()),
         Selected([Ridge()], cv=2),
         Individual(adjustment=None),
+        Learner(Ridge(), adjustment=Ridge()),
         Z(residual, (0,)),
         M(squares, (0,)),
         Imputer(Ridge()),

@@ -155,6 +155,12 @@ class Potential:
     y: Array
     columns: dict[str, Array] = field(default_factory=dict)
 
+    def weighted(self, weights: Callable[[Array], Array]) -> Array:
+        """Return the sum over the arms of mean(w y), for (arms, estimates, units) weights."""
+        mass = self.columns.get("sample_weight", np.ones(self.y.shape))
+        shares = mass / mass.sum(axis=1, keepdims=True)
+        return np.einsum("aei,ai->e", weights(np.arange(self.y.shape[1])), self.y * shares)
+
     def means(self, columns: Callable[[Experiment], Columns]) -> Array:
         """Return the (columns, arms) means, had every unit been in every arm."""
         arms, (n_arms, n_units) = self.experiment.arms, self.y.shape

@@ -64,26 +64,31 @@ def analyse(recipe: Recipe, experiment: Experiment) -> Analysis:
     if design.weighted:
         after.append(_weights_note(design))
     if np.count_nonzero(analysis.estimates.error) < len(analysis.estimates):
-        after.append(_no_variance(analysis.estimates))
+        after += _no_variance(analysis.estimates)
     return analysis.noting(before, after) if before or after else analysis
 
 
 def _one(recipe: Recipe, experiment: Experiment) -> Analysis:
-    estimand, plan, options, average = recipe
+    columns, adjustments, findings = adjusted_columns(recipe, experiment)
+    analysis = recipe.estimand.effects(recipe.average(columns, adjustments, recipe.options))
+    return analysis.noting(findings) if findings else analysis
+
+
+def adjusted_columns(
+    recipe: Recipe, experiment: Experiment
+) -> tuple[Columns, Adjustments, list[Finding]]:
+    """Make one outcome's columns and fit their models. Say what was done about missing outcomes."""
+    estimand, plan, options, _ = recipe
     seen = experiment if options.missing == "raise" else experiment.observed()
     if seen is experiment:
         columns = estimand.columns(seen)
-        adjustments = plan.fit(columns.experiment)
-    elif options.missing == "drop":
-        lost = 1 - seen.design.n_units / experiment.design.n_units
-        columns = estimand.columns(seen.standing_for(experiment.design))._replace(lost=lost)
-        adjustments = plan.fit(columns.experiment)
-    else:
-        columns, adjustments = reweighted(estimand, plan, options, experiment)
-    analysis = estimand.effects(average(columns, adjustments, options))
-    if seen is experiment:
-        return analysis
-    return analysis.noting(missing_findings(experiment, seen, options.missing))
+        return columns, plan.fit(columns.experiment), []
+    findings = list(missing_findings(experiment, seen, options.missing))
+    if options.missing == "reweight":
+        return *reweighted(estimand, plan, options, experiment), findings
+    lost = 1 - seen.design.n_units / experiment.design.n_units
+    columns = estimand.columns(seen.standing_for(experiment.design))._replace(lost=lost)
+    return columns, plan.fit(columns.experiment), findings
 
 
 def _several(recipe: Recipe, experiment: Experiment) -> Analysis:
@@ -166,9 +171,12 @@ def _weights_note(design: Design) -> Finding:
     )
 
 
-def _no_variance(estimates: Estimates) -> Finding:
-    which = f" for {listing(estimates.labels[estimates.error == 0])}" if len(estimates) > 1 else ""
-    return Finding(
+def _no_variance(estimates: Estimates) -> Iterator[Finding]:
+    flat = (estimates.error == 0) & [not entry.known for entry in estimates.entries]
+    if not flat.any():
+        return
+    which = f" for {listing(estimates.labels[flat])}" if len(estimates) > 1 else ""
+    yield Finding(
         f"The standard error is zero{which}: the outcome does not vary within any arm, or the "
         "design fits it exactly. The interval was widened to allow for variation that was not "
         "seen; randomization_test gives an exact p-value.",

@@ -14,6 +14,7 @@ from skrand.design.covariance import Blocks, Covariance
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.intervals import (
     Pivot,
+    Pivots,
     WaldTest,
     confidence_set,
     quantile,
@@ -48,6 +49,7 @@ class Entry(NamedTuple):
     outcome: str = ""
     subgroup: str = ""
     constant: bool = False  # an outcome that never varies can give no false discovery
+    known: bool = False  # zero by definition, as the gain of a ranking that ties all units
 
 
 class Setting(NamedTuple):
@@ -240,6 +242,15 @@ class Estimates:
     def noting(self, before: Iterable[Finding] = (), after: Iterable[Finding] = ()) -> Estimates:
         findings = tuple(dict.fromkeys([*before, *self.setting.findings, *after]))
         return replace(self, setting=self.setting._replace(findings=findings))
+
+    def only(self, index: Array) -> Estimates:
+        """Return some of the entries."""
+        assert isinstance(self.covariance, Covariance)
+        spread = self.covariance.transform(np.eye(len(self))[index])
+        entries = tuple(self.entries[j] for j in index)
+        value, null, error = (x[index] for x in (self.value, self.null, self.error))
+        pivot = Pivots((self.pivot,), index)
+        return Estimates(entries, value, null, error, spread, pivot, self.axis, self.setting)
 
     def axis_attributes(self) -> dict[str, object]:
         """Describe the scale, for a figure."""

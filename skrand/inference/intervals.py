@@ -100,11 +100,33 @@ class Wald:
     def evidence(self) -> Array:
         distance = self.value - self.null
         if self.lean is None:
-            return distance / self.spread
+            return studentise(distance, self.spread)
         lean = np.abs(self.lean) * (self.lean * distance < 0)
         rest = np.maximum(np.abs(distance) - lean, 0)
-        root = 2 * rest / (self.spread + np.sqrt(self.spread**2 + 8 * lean * rest))
+        root = studentise(2 * rest, self.spread + np.sqrt(self.spread**2 + 8 * lean * rest))
         return np.copysign(root, distance)
+
+
+@dataclass(frozen=True)
+class Pivots:
+    """Several pivots, one after another, of whose entries ``order`` picks."""
+
+    parts: tuple[Pivot, ...]
+    order: Array
+
+    @property
+    def df(self) -> Array:
+        return np.concatenate([part.df for part in self.parts])[self.order]
+
+    def limits(self, critical: Array) -> Array:
+        ends = np.cumsum([len(part.df) for part in self.parts])
+        every = np.ones(ends[-1])
+        every[self.order] = critical
+        each = zip(self.parts, np.split(every, ends[:-1]))
+        return np.concatenate([part.limits(own) for part, own in each])[self.order]
+
+    def evidence(self) -> Array:
+        return np.concatenate([part.evidence() for part in self.parts])[self.order]
 
 
 def inverted(limits: Callable[[Array], Array], value: Array, null: Factor) -> Array:

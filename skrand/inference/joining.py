@@ -1,7 +1,6 @@
 """Join the effects of several outcomes or subgroups, each of which keeps its own interval."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Literal, cast
 
 import numpy as np
@@ -10,28 +9,8 @@ from skrand.data.columns import listing
 from skrand.design.covariance import Blocks, Covariance
 from skrand.exceptions import Finding
 from skrand.inference.estimates import Entry, Estimates, Setting
-from skrand.inference.intervals import Pivot, Wald
+from skrand.inference.intervals import Pivots, Wald
 from skrand.numerics import Array
-
-
-@dataclass(frozen=True)
-class Pivots:
-    """Several pivots, one after another, and then in ``order``."""
-
-    parts: tuple[Pivot, ...]
-    order: Array
-
-    @property
-    def df(self) -> Array:
-        return np.concatenate([part.df for part in self.parts])[self.order]
-
-    def limits(self, critical: Array) -> Array:
-        ends = np.cumsum([len(part.df) for part in self.parts])[:-1]
-        each = zip(self.parts, np.split(critical[np.argsort(self.order)], ends))
-        return np.concatenate([part.limits(own) for part, own in each])[self.order]
-
-    def evidence(self) -> Array:
-        return np.concatenate([part.evidence() for part in self.parts])[self.order]
 
 
 def unavailable(like: Estimates, finding: Finding) -> Estimates:

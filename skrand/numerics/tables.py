@@ -78,3 +78,20 @@ def take(X: Matrix, index: Array) -> Matrix:
     if hasattr(X, "iloc"):
         return X.iloc[index]
     return nw.from_native(X, eager_only=True, allow_series=True)[index].to_native()
+
+
+def with_columns(X: Matrix, columns: dict[str, Array]) -> Matrix:
+    """Append columns to an array, a sparse matrix or a data frame, keeping its type."""
+    if sparse.issparse(X):
+        return sparse.hstack([X, sparse.csr_matrix(np.transpose([*columns.values()]))], "csr")
+    if isinstance(X, np.ndarray):
+        return np.column_stack([X, *columns.values()])
+    frame = nw.from_native(X.to_frame() if len(X.shape) == 1 else X, eager_only=True)
+    taken = set(map(str, frame.columns))
+    # scikit-learn refuses a frame whose names are text only in part.
+    frame = frame.rename({name: str(name) for name in frame.columns})
+    added = (
+        nw.new_series(name + "_" * (name in taken), values.copy(), backend=frame.implementation)
+        for name, values in columns.items()
+    )
+    return frame.with_columns(*added).to_native()

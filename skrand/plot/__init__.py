@@ -2,6 +2,7 @@
 
 from skrand.plot.curves import survival
 from skrand.plot.forest import effects
+from skrand.plot.gains import targeting
 from skrand.plot.models import fit, individual_effects
 from skrand.plot.planning import balance, power, sequence
 from skrand.plot.redraws import draws
@@ -15,4 +16,5 @@ __all__ = [
     "power",
     "sequence",
     "survival",
+    "targeting",
 ]
