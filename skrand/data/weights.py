@@ -102,7 +102,7 @@ def _are_counts(
             return True
         # A small table cannot beat chance, but as few units would hardly carry such weights.
         full = len(rows) >= 0.75 * (cell.max() + 1) * (outcome.max() + 1)
-        if group is cell and full and np.bincount(cell).min() > 1 and weights.mean() >= 5:
+        if group is cell and full and np.bincount(cell).min() > 1 and _as_counts(weights, outcome):
             return True
     # If the groups were left out, each arm has each outcome equally often and in a regular
     # order, and only the weights tell which outcome is the common one.
@@ -111,6 +111,11 @@ def _are_counts(
     if table.min() < 2 or np.ptp(table) or np.ptp(runs) or len(np.unique(weights)) <= len(table):
         return False
     return bool(stats.kruskal(*(weights[outcome == k] for k in np.unique(outcome))).pvalue < ALARM)
+
+
+def _as_counts(weights: Array, outcome: Array) -> bool:
+    """Three units in an arm often differ by chance, so they need larger weights."""
+    return bool(weights.mean() >= (5 if outcome.max() == 1 or len(weights) >= 8 else 50))
 
 
 def _interaction(values: Array, design: Design) -> Array:

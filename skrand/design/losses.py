@@ -5,6 +5,7 @@ cells of an arm form one *class*, and keep the design's weights within it.
 """
 
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import numpy as np
 
@@ -59,6 +60,15 @@ def loss_classes(
     for arm in range(design.n_arms):
         each = [*np.flatnonzero(own[:, arm])[:, None], np.flatnonzero(~own[:, arm])]
         yield from (index for strata in each if len(index := rows(strata, arm)))
+
+
+def pooled_ample(design: Design, classes: list[Array]) -> Iterator[Array]:
+    """Yield the rows of each cell that shares a class, though it is large."""
+    for rows in classes if design.stratum is not None else ():
+        stratum = cast(Array, design.stratum)[rows]
+        counts = np.bincount(stratum)
+        for code in np.flatnonzero((counts >= _AMPLE) & (counts < len(rows))):
+            yield rows[stratum == code]
 
 
 def standing_in(whole: Design, part: Design) -> tuple[Array, Array]:

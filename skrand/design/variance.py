@@ -136,7 +136,9 @@ def _assembled(
     if cells is not None and design.partial:
         parts += _absent_draws(design, cells)
     if squares[0] is not None:
-        parts *= _borrowed(design, np.transpose(squares))[:, None, None]
+        parts *= _borrowed(design, np.transpose(squares), _apart(design, cells, means))[
+            :, None, None
+        ]
     if cells is not None and design.between.any():
         parts = np.concatenate([parts, [between_small_strata(design, cells.sum(axis=0))]])
         kept = 1 - spent.sum() / (design.n_units - design.n_arms)
@@ -217,10 +219,21 @@ def _unit_scatter(design: Design, power: int, means: Array, parts: list[Influenc
     return _Scatter(scatter, fit, powers)
 
 
-def _borrowed(design: Design, squares: Array) -> Array:
+def _apart(design: Design, cells: Array | None, means: Array | None) -> Array:
+    """Return each cell's squared distance from what the rest of its stratum leads one to expect."""
+    if cells is None or means is None:
+        return np.zeros(design.assigned.shape)
+    totals = cells[range(design.n_arms), means[0]].T / design.loadings
+    n = design.assigned
+    others = (totals.sum(axis=1, keepdims=True) - totals) / (n.sum(axis=1, keepdims=True) - n)
+    return (design.loadings * (totals - others)) ** 2
+
+
+def _borrowed(design: Design, squares: Array, apart: Array) -> Array:
     """Return what scales each arm's variance up to take in its lone draws.
 
-    Such a draw varies as the arm's others do, or more if the rest of its stratum varies more.
+    Such a draw varies as the arm's others do, or more if the rest of its stratum varies more,
+    or if it lies further from them.
     """
     weights = design.loadings**2 * design.squares * ~design.between[:, None]
     regular = weights * (design.assigned > 1)
@@ -233,7 +246,10 @@ def _borrowed(design: Design, squares: Array) -> Array:
         noise = ((dfs * squares / np.maximum(typical, 1e-300)).sum(axis=1) + 1) / (
             dfs.sum(axis=1) + 1
         )
-        factors[arm] += np.maximum(noise, 1) @ (weights - regular)[:, arm] / regular[:, arm].sum()
+        lone = (weights - regular)[:, arm]
+        borrowed = np.maximum(noise, 1) * lone / regular[:, arm].sum()
+        shown = apart[:, arm] * (lone > 0) / (squares[donors, arm].sum() or np.inf)
+        factors[arm] += np.maximum(borrowed, shown).sum()
     return factors
 
 

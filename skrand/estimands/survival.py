@@ -1,6 +1,6 @@
 """The effect on censored times: the restricted mean, or survival past a horizon."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -10,7 +10,8 @@ from skrand.analysis.arms import compared
 from skrand.analysis.estimand import Analysis, Columns, Events, Outcomes, Potential, effective_draws
 from skrand.analysis.means import Means, Wording
 from skrand.data.experiment import Experiment
-from skrand.design.losses import loss_classes
+from skrand.design.design import Design
+from skrand.design.losses import loss_classes, pooled_ample
 from skrand.estimands.kaplan_meier import Curve, mixture, pseudo_outcomes, stands_for
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.scales import Scale
@@ -41,11 +42,14 @@ class Survival:
 
         def reaches(rows: Array) -> bool:
             last = time[rows].max()
-            return last >= horizon or event[rows][time[rows] == last].all()
+            ends = event[rows][time[rows] == last].all()
+            # A last event takes the curve to zero, however many were lost before it.
+            return last >= horizon or (ends and event[rows].mean() >= 0.75)
 
         y, worth = np.empty((2, len(time)))
         parts: list[list[tuple[Curve, float]]] = [[] for _ in experiment.arms]
-        for rows in loss_classes(design, time >= horizon, reaches):
+        classes = list(loss_classes(design, time >= horizon, reaches))
+        for rows in classes:
             given = time[rows], event[rows], weights[rows]
             y[rows], curve = pseudo_outcomes(*given, horizon, self.restricted_mean)
             # A mean's variance arises over the whole time, and little of it near the end.
@@ -59,6 +63,7 @@ class Survival:
                 f"horizon={horizon:g} is past the last time of arm {arm!r}, which is censored. The "
                 f"largest usable horizon is {float(min(ends))!r}."
             )
+        short = _short_strata(design, classes, reaches)
         counts = np.bincount(design.arm, event * (time <= horizon)).astype(int)
         # An unseen event would cost a whole probability or, at a random time, this much of a mean.
         size, width = (horizon / 3**0.5, horizon) if self.restricted_mean else (1.0, 1.0)
@@ -67,7 +72,7 @@ class Survival:
             draws=effective_draws(experiment, lambda block: worth[block.index]),
             events=Events(counts, size, width),
             by_arm={"events": counts},
-            findings=tuple(_thin_tails(experiment, time >= horizon, horizon, curves)),
+            findings=(*_thin_tails(experiment, time >= horizon, horizon, curves), *short),
             attributes={"_curves": curves},
         )
 
@@ -78,13 +83,26 @@ class Survival:
         sentences = (
             f"Estimated: the effect on the {what} time {self.horizon:g}.",
             "The table counts the events up to then.",
-            "Assumed: within an arm, censoring is unrelated to the time of the event.",
+            "Assumed: within an arm (and a stratum that is large enough), censoring is unrelated "
+            "to the time of the event.",
         )
         self.scale.check_means(means.found[0].observed, means.values[0], means.columns.experiment)
         return compared(means, means.arms(), self.scale, Wording(title, sentences))
 
     def truth(self, potential: Potential) -> Array:
         return self.scale.effects(potential.means(self.columns)[0])
+
+
+def _short_strata(
+    design: Design, classes: list[Array], reaches: Callable[[Array], bool]
+) -> Iterator[Finding]:
+    if count := sum(not reaches(rows) for rows in pooled_ample(design, classes)):
+        yield Finding(
+            f"In {count} large cells (an arm within a stratum), no unit is followed to the horizon. "
+            "Other strata stand in for them, which biases the estimate if their risks differ. Use "
+            "an earlier horizon.",
+            ValidityWarning,
+        )
 
 
 def _thin_tails(

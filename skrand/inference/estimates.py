@@ -233,6 +233,8 @@ class Estimates:
                 "Some effects have no variance, so they cannot be tested together. Leave out the "
                 "outcomes that do not vary within the arms."
             )
+        noise = 1e-12 * (np.abs(rows) @ np.nan_to_num(self.error)) ** 2
+        rows = rows[(rows @ self.covariance.matrix * rows).sum(axis=1) > noise]
         if not len(rows):
             return WaldTest(0.0, 1.0, len(self), np.inf)
         rows = inverse_root(rows @ self.covariance.matrix @ rows.T).T @ rows

@@ -101,7 +101,8 @@ def compare_arms(
             findings.append(_RATES)
         else:
             _check_denominators(means, scale, setting.level)
-            pivot, findings = _widened(wald, means, scale, gradient, ~flat * error)
+            pivot, allowed = _widened(wald, means, scale, gradient, ~flat * error)
+            findings += allowed
             spread = replace(spread, most_dfs=pivot.df) if observed.support.few.any() else spread
         if covariance.tails is not None:
             findings += _dominance_findings(covariance.tails.dominance(varying), observed)
@@ -116,7 +117,8 @@ def compare_arms(
 
 def _are_rare_rates(means: ArmMeans, scale: Scale) -> bool:
     observed = means.observed
-    if not observed.width == observed.event == 1 or means.conditional is not None:
+    are_rates = observed.width == 1 and observed.event == 1
+    if not are_rates or means.conditional is not None:
         return False
     return not isinstance(scale, FunctionScale) and observed.events().min() < FEW_EVENTS
 

@@ -53,6 +53,11 @@ def worth(rates: Array, variances: Array, rows: Array, draws: Array) -> Array:
         return draws
     most = rows * (1 + rows * np.minimum(rates, 1 - rates) / 4)
     sizes = spread / np.maximum(variances, np.maximum(spread, 1e-12) / most)
+    if (rows > draws).any():
+        # An arm's few events may miss the clusters that are rich in them, which the others' show.
+        events = (rows * np.minimum(rates, 1 - rates))[varies]
+        pooled = np.average(rows[varies] / sizes[varies], weights=events)
+        sizes = np.minimum(sizes, np.maximum(rows / pooled, draws))
     borrowed = rows * np.mean(sizes[varies] / rows[varies])
     return np.where(varies, sizes, np.minimum(np.maximum(borrowed, draws), rows))
 

@@ -58,6 +58,12 @@ def worth(arms: Sequence[Arm], rows: Array) -> list[Array]:
     for arm, n in zip(arms, rows):
         spread, most = arm.mean * (1 - arm.mean), n * (1 + n * (0.5 - abs(arm.mean - 0.5)) / 4)
         sizes.append(np.where(spread > 1e-12, np.minimum(spread / arm.variance, most), np.nan))
+    if any(n > arm.draws for arm, n in zip(arms, rows)):
+        events = [n * (0.5 - abs(arm.mean - 0.5)) for arm, n in zip(arms, rows)]
+        effects = sum(np.nan_to_num(k * n / own) for k, n, own in zip(events, rows, sizes))
+        pooled = np.maximum(effects, 1e-300) / np.maximum(sum(events), 1e-300)
+        each = zip(arms, sizes, rows)
+        sizes = [np.minimum(own, np.maximum(n / pooled, arm.draws)) for arm, own, n in each]
     return [
         np.where(np.isnan(own), np.fmin(np.fmax(n * other / m, arm.draws), n), own)
         for arm, own, n, other, m in zip(arms, sizes, rows, sizes[::-1], rows[::-1])

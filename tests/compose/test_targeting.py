@@ -26,6 +26,7 @@ from skrand import (
 )
 from skrand.design.design import Design
 from tests.populations import experiment, least_coverage
+from tests.trials import trial
 
 N = 400
 ROW = np.arange(N)
@@ -174,3 +175,9 @@ def test_a_search_tunes_the_learner():
         search = GridSearchCV(learner, grid, cv=ArmKFold(random_state=0))
         search.fit(X, y + z * X[:, 1], z=z)
     assert search.best_params_ == {"model__alpha": 1} and 0.7 < search.best_score_ < 1.3
+
+
+def test_the_hillstrom_mailing_agrees_with_grf():
+    table = trial("hillstrom").query("arm != 'mens'").drop(columns=["conversion", "spend"])
+    report = targeting_effects("womens", table, "visit", table.pop("arm") == "womens")
+    assert_allclose([*report.qini.effect, *report.autoc.effect], [0.00779, 0.0207], rtol=0.02)

@@ -166,3 +166,13 @@ def test_worst_case_bounds_without_gaps_have_the_default_interval_for_rare_event
     y, z = 1.0 * np.isin(np.arange(900), [0, *range(100, 120)]), np.arange(900) < 100
     found = attrition_bounds(y, z, method="worst_case", bounds=(0, 1))
     assert_allclose(found.conf_int, DifferenceInMeans().fit(None, y, z).conf_int_)
+
+
+def test_a_large_stratum_that_ends_before_the_horizon_is_reported():
+    rng = np.random.default_rng(0)
+    stratum, z = np.repeat([0, 1], 300), np.arange(600) % 2
+    time, end = rng.exponential(3, 600), np.where(stratum, 9, 0.5)
+    with pytest.warns(ValidityWarning, match="In 2 large cells"):
+        SurvivalEffect(horizon=2).fit(
+            None, np.minimum(time, end), z, event=time < end, strata=stratum
+        )

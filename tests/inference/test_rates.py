@@ -69,3 +69,10 @@ def test_a_huge_ratio_of_skewed_outcomes_is_found():
     rng, z = np.random.default_rng(0), np.arange(3000) % 2
     y = (rng.random(3000) < 0.05) * rng.lognormal(size=3000) * np.where(z, 200, 1)
     assert DifferenceInMeans(scale="ratio").fit(None, y, z).conf_int_[0] > 10
+
+
+def test_events_in_one_cluster_are_no_evidence():
+    """Whichever arm holds that cluster has all the events, so the exact p-value is 1."""
+    cluster = np.arange(1000) // 50
+    y = (np.arange(1000) < 25) * 1.0
+    assert DifferenceInMeans().fit(None, y, cluster % 2, clusters=cluster).p_value_ > 0.1
