@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from benchmarks.common import header, row
@@ -35,9 +35,11 @@ def study(design: str, outcome: str, n_draws: int) -> list[Any]:
     base = 0.7 * X[:, 1] + 0.5 * rng.normal(size=N)[groups.get("clusters", ROW)]
     signal = np.array([base, base + 0.2 + 0.3 * X[:, 0]])
     noisy = signal + rng.normal(size=N)
-    y = {"normal": noisy, "rare": 1.0 * (chance < expit(signal - 3.3)), "skewed": np.exp(noisy)}[
-        outcome
-    ]
+    y = {
+        "normal": noisy,
+        "rare": 1.0 * (chance < special.expit(signal - 3.3)),
+        "skewed": np.exp(noisy),
+    }[outcome]
     score, effects = X[:, 0] + rng.normal(size=N), y[1] - y[0]
     t = effects[np.argsort(-score)]
     curve = np.cumsum(t) / (ROW + 1) - t.mean()
