@@ -12,7 +12,7 @@ from skrand.analysis.means import assisted_means
 from skrand.data.experiment import Experiment
 from skrand.design.design import Design
 from skrand.design.influence import Overfit
-from skrand.design.losses import loss_classes
+from skrand.design.losses import loss_classes, pooled_cells
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.limits import compare_arms
 from skrand.inference.scales import DIFFERENCE
@@ -59,12 +59,35 @@ def missing_findings(experiment: Experiment, seen: Experiment, method: str) -> I
                 "without those strata, or use attrition_bounds.",
                 ValidityWarning,
             )
+        yield from _pooled_findings(design, kept)
     if attrition_p_value(replace(experiment, overfit=None).with_outcome(_lost)) < 0.001:
         shares = ", ".join(f"{share:.1%}" for share in counts / design.sizes)
         yield Finding(
             f"The arms lose clearly different shares of their outcomes ({shares}), so the "
             "treatment changed who is observed. attrition_bounds gives what holds without an "
             "assumption on why outcomes are missing.",
+            ValidityWarning,
+        )
+
+
+def _pooled_findings(design: Design, kept: Array) -> Iterator[Finding]:
+    """Small cells share one rate of loss, so say where the data deny that."""
+    pooled = pooled_cells(design, kept)
+    if not pooled.any():
+        return
+    yield Finding("Strata too small to stand for themselves share their arm's rate of loss.")
+    assigned, kept = design.counts * pooled, kept * pooled
+    rates = kept.sum(axis=0) / np.maximum(assigned.sum(axis=0), 1)
+    # Twice the pairs of a cell's units that were lost or kept together, beyond chance.
+    excess = (kept - assigned * rates) ** 2 - (
+        kept * (1 - rates) ** 2 + (assigned - kept) * rates**2
+    )
+    variance = (2 * assigned * (assigned - 1) * (rates * (1 - rates)) ** 2).sum()
+    if not design.clustered and variance > 5 and excess.sum() > 5 * variance**0.5:
+        yield Finding(
+            "Loss differs between small strata far beyond chance, which biases the estimate if "
+            'their outcomes differ too. Use missing="reweight" with covariates that explain the '
+            "loss, or attrition_bounds.",
             ValidityWarning,
         )
 
@@ -162,7 +185,13 @@ def _filled(
         y[rows], residuals[rows] = y[rows] + level, residuals[rows] - level
     y += weights * residuals
     if isinstance(fit.outcomes, OutcomeModels):
-        shift[index] = fit.overfit().shift * weights[index]
+        shift[index] = fit.overfit().shift
+    # The fit hides part of a class's level from its own rows, but none from those they stand for.
+    hidden = shift if experiment.overfit is None else shift + experiment.overfit.shift
+    for rows in classes:
+        stood_for = base[rows] * np.maximum(weights[rows] - 1, 0)
+        y[rows] += stood_for @ hidden[rows] / base[rows].sum()
+    shift *= weights
     overfit = Overfit(0 * shift, shift)
     filled = replace(experiment.derived(y), overfit=overfit.joined(experiment.overfit or overfit))
     return Adjustment(filled, Predictions(predictions), filled.rows(), fit.predictor)

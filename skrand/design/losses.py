@@ -37,6 +37,12 @@ def _by_counts(counts: Array, kept: Array) -> Array:
     )
 
 
+def pooled_cells(design: Design, kept: Array) -> Array:
+    """Tell which cells share a class with others, given how many rows remain in each."""
+    pooled = ~_by_counts(design.counts, kept) & (design.counts > 0)
+    return pooled & (pooled.sum(axis=0) > 1)
+
+
 def loss_classes(
     design: Design, remains: Array, enough: Callable[[Array], bool] | None = None
 ) -> Iterator[Array]:

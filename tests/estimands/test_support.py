@@ -176,3 +176,12 @@ def test_a_large_stratum_that_ends_before_the_horizon_is_reported():
         SurvivalEffect(horizon=2).fit(
             None, np.minimum(time, end), z, event=time < end, strata=stratum
         )
+
+
+def test_loss_that_differs_between_small_strata_is_reported():
+    rng, row = np.random.default_rng(0), np.arange(1200)
+    y, fit = rng.normal(size=1200), DifferenceInMeans(missing="drop").fit
+    fit(None, np.where(rng.random(1200) < 0.4, np.nan, y), row % 2, strata=row // 12)
+    lost = rng.random(1200) < np.where(row // 12 % 2, 0.1, 0.7)
+    with pytest.warns(ValidityWarning, match="Loss differs between small strata"):
+        fit(None, np.where(lost, np.nan, y), row % 2, strata=row // 12)
