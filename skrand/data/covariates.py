@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from math import isfinite
 from typing import Any
@@ -117,6 +117,13 @@ class _Recipe:
         shown = [name] if self.labels is None else [f"{name}={x}" for x in self.labels]
         return shown[self.skipped :] + [f"{name} missing"] * self.flags_missing
 
+    def codes(self, column: Column) -> Array:
+        """Return each row's place in ``labels``; -1 if it is missing or unseen."""
+        labels, codes = column.factorize()
+        position = {label: code for code, label in enumerate(self.labels or ())}
+        codes = np.array([position.get(x, -1) for x in labels] + [-1])[codes]
+        return codes if column.missing is None else np.where(column.missing, -1, codes)
+
     def fill(self, column: Column, out: Array) -> None:
         if self.labels is None:
             column = column.as_dates("-01")
@@ -126,10 +133,8 @@ class _Recipe:
             check_finite(out[:, 0], f"Column {column.name!r}")
             unknown = np.isnan(out[:, 0])
         else:
-            labels, codes = column.factorize()
-            position = {label: code for code, label in enumerate(self.labels)}
-            codes = np.array([position.get(x, -1) for x in labels] + [-1])[codes]
-            unknown = codes < 0 if column.missing is None else (codes < 0) | column.missing
+            codes = self.codes(column)
+            unknown = codes < 0
             rows = np.flatnonzero(codes >= self.skipped)
             out[rows, codes[rows] - self.skipped] = 1
         if np.count_nonzero(unknown):
@@ -146,6 +151,7 @@ class Encoder:
     notes: list[str] = field(default_factory=list)
     recipes: list[_Recipe] | None = None  # None for a complete numeric array
     flags: list[str] = field(default_factory=list)  # the names that indicate missing values
+    given: list[str] = field(default_factory=list)  # the table's own names, if it has recipes
 
     @classmethod
     def fit(
@@ -176,7 +182,7 @@ class Encoder:
                 raise ValueError(profile.fault)
             if profile.counts:
                 profile.check_labels(columns[j] if columns else None)
-        encoder = cls([])
+        encoder = cls([], given=[profile.name for profile in profiles])
         recipes = [encoder._learn(j, profile, drop_first) for j, profile in enumerate(profiles)]
         encoder.recipes = [recipe for recipe in recipes if recipe is not None]
         if encoder.recipes:
@@ -208,6 +214,19 @@ class Encoder:
         self.names += recipe.names(name)
         self.flags += self.names[-1:] if n_missing else []
         return recipe
+
+    def spans(self) -> Iterator[tuple[_Recipe, slice]]:
+        """Yield each recipe, with its columns of the matrix."""
+        start = 0
+        for recipe in self.recipes or []:
+            yield recipe, slice(start, start := start + recipe.width)
+
+    def moved(self) -> list[int]:
+        """Return the positions in the matrix that do not hold the table's column of that place."""
+        stay = {
+            x.position for x, own in self.spans() if own.start == x.position and len(x.means) == 1
+        }
+        return [j for j in range(len(self.names)) if j not in stay] if self.recipes else []
 
     def build(self, columns: Sequence[Column], n: int, lazily: bool = False) -> Matrix:
         """Encode columns. A lazy matrix copies only those that need a change."""
@@ -250,6 +269,17 @@ def numeric_matrix(X: Matrix) -> Array:
         matrix[:, j] = column.floats()
         check_finite(matrix[:, j], f"Column {column.name!r}")
     return matrix
+
+
+def is_complete(X: Matrix) -> bool:
+    """Tell whether X holds only numbers, with none missing."""
+    if sparse.issparse(X):
+        return bool(np.isfinite(X.tocsr().data).all())
+    try:
+        numeric_matrix(X)
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def header(X: Matrix) -> list[object] | None:

@@ -57,7 +57,7 @@ variance_reduction_ : float, or ndarray of shape (n_arms - 1,)
     The share of the difference in means' variance that was removed. It can be negative.
 models_ : list
     The fitted clones: one for each arm, or one in all without interaction. When cross-fitted,
-    each entry is a list over folds.""",
+    each entry is a list over folds. An arm's model predicts from X as it was given to ``fit``.""",
     "coefficient results": """result_ : Effects
     The estimates with their joint covariance.
 coef_ : ndarray of shape (n_parameters,)

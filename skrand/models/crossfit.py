@@ -43,8 +43,11 @@ def cross_fit(
     n_jobs: int | None = None,
 ) -> tuple[CrossFit, Array]:
     """Return the models, and each row's predictions from the models that did not see it."""
+    design = experiment.design
+    if not (features.parametric or "sample_weight" in experiment.columns):
+        design = Design.of(design.arm, design.n_arms)  # making up for lost rows weights no learner
     # Workers need the prepared matrix only.
-    bare = Experiment(None, experiment.y, experiment.arms, experiment.design)
+    bare = Experiment(None, experiment.y, experiment.arms, design)
     held_out = [folds == fold for fold in np.unique(folds)]
     work = partial(_fit_fold, features, X, bare, interaction)
     results = list(on_workers(work, held_out, n_jobs))

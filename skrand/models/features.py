@@ -4,14 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
+from sklearn.dummy import DummyRegressor
 from sklearn.pipeline import Pipeline
 
 from skrand.data.checks import imbalance_findings
-from skrand.data.covariates import Encoder, as_table, column_names, numeric_matrix
+from skrand.data.columns import listing
+from skrand.data.covariates import (
+    Encoder,
+    as_dense,
+    as_table,
+    column_names,
+    header,
+    is_complete,
+    numeric_matrix,
+    read_columns,
+)
 from skrand.data.experiment import Experiment
 from skrand.data.profiles import MAX_COLUMNS
 from skrand.design.balance import beyond_chance, tail_bound
@@ -25,10 +37,15 @@ from skrand.models.adapters import (
     is_parametric,
     is_unpenalised,
 )
-from skrand.models.regressors import NonlinearLeastSquares
-from skrand.models.steps import flat_steps, ignores_outcome, seeded
+from skrand.models.exposed import behind
+from skrand.models.given import Form, best_form, own_copy, takes_sparse
+from skrand.models.named import layout_findings
+from skrand.models.regressors import GLM, NonlinearLeastSquares
+from skrand.models.steps import flat_steps, ignores_outcome, parts, seeded
 from skrand.models.survey import Survey
 from skrand.numerics import Array, Matrix
+
+_FEW_CELLS = 1_000_000  # up to which a sparse matrix is made dense for a linear model's equations
 
 
 @dataclass(frozen=True)
@@ -45,12 +62,13 @@ class Features:
     head: Pipeline | None = None
     last_name: str = ""
     repairs: tuple[Callable[[Array], Array], ...] = ()
+    form: Form | None = None  # for a learner that takes more than the encoded array
 
     def transform(self, X: Matrix) -> Matrix:
-        if self.encoder is not None:
-            X = self.encoder.transform(X)
+        if (reader := self.form or self.encoder) is not None:
+            X = reader.transform(X)
         if self.head is not None:
-            X = self.head.transform(X)
+            X = self.head.transform(own_copy(X))
         if self.parametric and self.last_name:
             X = numeric_matrix(X)
         for repair in self.repairs:
@@ -58,10 +76,34 @@ class Features:
         return X
 
     def whole(self, fitted: Model) -> Model:
-        """Put a fitted model back behind the steps that were split off."""
-        if not self.last_name:
-            return fitted
-        return Pipeline([*([] if self.head is None else self.head.steps), (self.last_name, fitted)])
+        """Put a fitted model back behind its steps and encoding, to take the user's table."""
+        if self.last_name:
+            fitted = behind(fitted, self._repaired) if self.repairs else fitted
+            fitted = Pipeline([*(self.head.steps if self.head else []), (self.last_name, fitted)])
+        encoded = self.encoder is not None and self.encoder.recipes is not None
+        return (
+            behind(fitted, self._read)
+            if encoded or (self.repairs and not self.last_name)
+            else fitted
+        )
+
+    def _repaired(self, X: Matrix) -> Matrix:
+        if X.shape[1] != len(self.names):  # the arms' indicators follow
+            return X
+        return replace(self, encoder=None, head=None).transform(numeric_matrix(X))
+
+    def _read(self, X: Any) -> Matrix:
+        """Prepare the user's table. Rows that are encoded already pass as they are."""
+        assert self.encoder is not None
+        X, given = as_dense(as_table(X)), self.encoder.given or self.encoder.names
+        if header(X) is None or self.encoder.recipes is None:
+            changed = self.encoder.names != given and len(self.encoder.names) == len(given)
+            own = X.shape[1] == len(given) and not (changed and is_complete(X))
+        elif not (own := column_names(X) == given) and set(column_names(X)) == set(given):
+            raise ValueError(f"X must have the columns of fit, in order: {listing(given, 20)}.")
+        if not own:
+            return X
+        return self.encoder.transform(X) if self.last_name else self.transform(X)
 
 
 @dataclass(frozen=True)
@@ -91,12 +133,13 @@ def prepare(
     features = Features(model, parametric)
     X = experiment.X
     findings = list[Finding]()
-    if encode or not holds_pipeline(model):
+    if holds_pipeline(model) and not encode:
+        X = as_table(experiment.held("A Pipeline as the model").X)
+    elif not encode and _stays_sparse(model, X, experiment.y):
+        features, X = Features(model, False), X.tocsr()
+    else:
         encoder, X = experiment.encoded(lazily=is_native(model))
         features = Features(model, parametric, encoder.names, encoder)
-        findings += map(Finding, encoder.notes)
-    else:
-        X = as_table(experiment.held("A Pipeline as the model").X)
 
     survey = None
     if features.parametric:
@@ -106,8 +149,14 @@ def prepare(
         findings += experiment.screen_table()
     else:
         findings += experiment.screen(X, features.names)
+    if features.encoder is not None:
+        moved = _moved_columns(model, features.encoder, X, experiment)
+        notes = features.encoder.notes
+        if experiment.in_memory and features.encoder.recipes and not (parametric or encode):
+            features, X, notes = _as_given(features, features.encoder, X, experiment)
+        findings = [*map(Finding, notes), *moved, *findings]
     if isinstance(model, Pipeline):
-        features, X = _split_pipeline(features, X)
+        features, X = _split_pipeline(features, X, experiment.y)
     if not features.parametric:
         return Prepared(features, X, tuple(findings))
 
@@ -115,6 +164,52 @@ def prepare(
     if not cross_fitted:
         _check_sizes(features.model, survey, experiment, interaction)
     return Prepared(features, X, tuple(findings), survey)
+
+
+def for_second_model(prepared: Prepared, model: Model, experiment: Experiment) -> Prepared:
+    """Hand the covariates to another model, which may need them encoded."""
+    features = prepared.features
+    if features.parametric or (features.form is None and is_complete(prepared.X)):
+        return replace(prepared, features=replace(features, model=model))
+    try:
+        encoder, X = experiment.encoded()
+    except (TypeError, ValueError):  # free text and the like, which only the user's steps can read
+        note = Finding("X cannot be encoded for a linear model, so only y was adjusted.")
+        features = replace(features, model=DummyRegressor())
+        return replace(prepared, features=features, findings=(*prepared.findings, note))
+    return replace(prepared, features=Features(model, False, encoder.names, encoder), X=X)
+
+
+def _stays_sparse(model: Model, X: Matrix, y: Array) -> bool:
+    if is_native(model) or not sparse.issparse(X):
+        return False
+    small = np.prod(X.shape) <= _FEW_CELLS and X.shape[-1] <= MAX_COLUMNS
+    return not (small and is_parametric(model)) and takes_sparse(model, X, y)
+
+
+def _as_given(
+    features: Features, encoder: Encoder, matrix: Array, experiment: Experiment
+) -> tuple[Features, Matrix, list[str]]:
+    """Put back what the learner can take, and return the notes on what is still encoded."""
+    table = as_dense(as_table(experiment.X))
+    columns = read_columns(table)
+    form = best_form(features.model, table, experiment.y, encoder, columns, matrix)
+    if form is None:
+        return features, matrix, encoder.notes
+    return replace(features, form=form), form.build(columns, matrix), form.notes(columns)
+
+
+def _moved_columns(
+    model: Model, encoder: Encoder, X: Matrix, experiment: Experiment
+) -> list[Finding]:
+    findings = list[Finding]()
+    for part in parts(model) if encoder.recipes and type(model) is not GLM else ():
+        if isinstance(part, NonlinearLeastSquares) and callable(part.mean):
+            functions = [f for f in (part.mean, part.jacobian) if f is not None]
+            rows = X[:1000, :] if experiment.in_memory else experiment.origin(X)[None]
+            theta = np.array(part.theta0, dtype=float).ravel()
+            findings += layout_findings(functions, theta, encoder, rows)
+    return findings[:1]
 
 
 def _screen(experiment: Experiment, X: Matrix, names: list[str], survey: Survey) -> list[Finding]:
@@ -132,14 +227,14 @@ def _screen(experiment: Experiment, X: Matrix, names: list[str], survey: Survey)
     return experiment.screen(X, names, large.any(axis=0).nonzero()[0])
 
 
-def _split_pipeline(features: Features, X: Matrix) -> tuple[Features, Matrix]:
+def _split_pipeline(features: Features, X: Matrix, y: Array) -> tuple[Features, Matrix]:
     *steps, (name, last) = flat_steps(features.model)
     if not all(ignores_outcome(step) for _, step in steps):
         return replace(features, model=Pipeline([*steps, (name, last)])), X
     head = Pipeline(steps) if steps else None
-    X = X if head is None else head.fit_transform(X)
+    X = X if head is None else head.fit_transform(own_copy(X))
     features = replace(features, model=last, head=head, last_name=name)
-    if not (is_parametric(last) and X.shape[-1] <= MAX_COLUMNS):
+    if not (is_parametric(last) and X.shape[-1] <= MAX_COLUMNS) or _stays_sparse(last, X, y):
         return features, X
     return replace(features, parametric=True, names=column_names(X)), numeric_matrix(X)
 

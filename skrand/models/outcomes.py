@@ -15,6 +15,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from skrand.data.experiment import Experiment
+from skrand.design.design import Design
 from skrand.models.adapters import (
     Model,
     equations_of,
@@ -28,8 +29,10 @@ from skrand.models.adapters import (
 )
 from skrand.models.equations import Equations, IndexEquations, Local
 from skrand.models.features import Features, with_arms
+from skrand.models.given import own_copy
 from skrand.models.regressors import GLM
 from skrand.models.shrinkage import Layout
+from skrand.models.steps import weight_argument
 from skrand.models.survey import Survey
 from skrand.numerics import Array, Matrix
 from skrand.numerics.lockstep import in_each_arm
@@ -101,9 +104,11 @@ class OutcomeModels:
         columns = []
         for arm, label in enumerate(self.arms):
             model, seen = self.models[arm * self.interaction], X
+            if not is_native(model):
+                seen = own_copy(X)
             if not self.interaction:
                 if isinstance(model, Pipeline):
-                    model, seen = model[-1], model[:-1].transform(X)
+                    model, seen = model[-1], model[:-1].transform(seen)
                 seen = with_arms(seen, arm, len(self.arms))
             columns.append(predict_mean(model, seen))
             check_predictions(columns[-1], label)
@@ -179,8 +184,8 @@ def fit_outcome_models(
     model, design = features.model, experiment.design
     outcomes = OutcomeModels([], experiment.arms, not interaction)
     owners = range(design.n_arms if interaction else 1)
-    if weights is None and not is_native(model) and (keep is None or features.parametric):
-        weights = design.row_weights()
+    if not is_native(model):
+        weights = _learner_weights(features, design, weights, keep)
 
     def fit_learner(owner: int) -> tuple[Model, float]:
         member = design.arm == owner if interaction else np.ones(design.n_units, dtype=bool)
@@ -210,6 +215,7 @@ def fit_outcome_models(
     def fit(owner: int, own: Rows[Block]) -> tuple[Model, Equations]:
         if is_native(model):
             fitted = model._unfitted_copy()
+            fitted._names = features.names
             sums = survey.products[owner] if survey and interaction else None
             equations = fitted._fit_rows(own, origin, sums)
         else:
@@ -227,6 +233,20 @@ def fit_outcome_models(
     return outcomes
 
 
+def _learner_weights(
+    features: Features, design: Design, weights: Array | None, keep: Array | None
+) -> Array | None:
+    """Return the weights to fit with. The user's own go to every learner that can take them."""
+    model, own = features.model, design.row_weights() if weights is None else weights
+    if features.parametric or own is None:
+        return own
+    in_fold = weights is None and keep is not None
+    if design.mass is not None:
+        return own / own.mean() if in_fold else own  # their unit must not set a penalty's strength
+    last = model.steps[-1][1] if isinstance(model, Pipeline) else model
+    return own if has_fit_parameter(last, "sample_weight") and not in_fold else None
+
+
 def _fit_learner(
     model: Model, X: Matrix, y: Array, weight: Array | None, arm: Array | None, n_arms: int
 ) -> Model:
@@ -242,8 +262,8 @@ def _fit_learner(
         twin = native_twin(model)
         if not np.ptp(y) and (predicts_classes(model) or (twin and twin.family != "gaussian")):
             model = DummyRegressor()  # these refuse a single class, or take the log of zero
-        if weight is not None and np.ptp(weight) and has_fit_parameter(model, "sample_weight"):
-            model.fit(X, y, sample_weight=weight)
+        if weight is not None and np.ptp(weight) and (argument := weight_argument(model)):
+            model.fit(X, y, **{argument: weight})
         else:
             model.fit(X, y)
     return Pipeline([*steps, (name, model)]) if steps else model

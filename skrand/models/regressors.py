@@ -1,7 +1,7 @@
 """skrand's own scikit-learn regressors."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +17,7 @@ from skrand.models.curves import WithIntercept, fit_curve, fit_function
 from skrand.models.equations import Equations, FunctionEquations, IndexEquations
 from skrand.models.families import Binomial, Family, NegativeBinomial, Poisson
 from skrand.models.likelihood import Products, fit_glm
+from skrand.models.named import ByName
 from skrand.models.shrinkage import Layout, fit_shrunk
 from skrand.numerics import Array
 from skrand.numerics.newton import NoSolutionError
@@ -39,6 +40,7 @@ class BlockRegressor(RegressorMixin, BaseEstimator):
     """A regressor that is fitted by sums over blocks of rows."""
 
     _equations: Equations
+    _names: Sequence[str] = ()  # of the columns, where they come in blocks
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -182,7 +184,8 @@ class NonlinearLeastSquares(BlockRegressor):
     ----------
     mean : {"exp", "logistic"} or callable, default="exp"
         ``"exp"`` is k + exp(a + b'x) and ``"logistic"`` is k + expit(a + b'x). A function
-        ``mean(theta, X)`` returns shape (n_samples,), and must treat each row on its own.
+        ``mean(theta, X)`` returns shape (n_samples,), and must treat each row on its own. X is
+        an array of floats, on which ``X["age"]`` takes a column by name.
     theta0 : array-like of shape (n_parameters,), default=None
         The start, required for a function. The named means start from the GLM fit, or from
         (a, b) if it is given.
@@ -273,9 +276,12 @@ class NonlinearLeastSquares(BlockRegressor):
             raise ValueError("A mean function needs theta0, the start for its parameters.")
         if shrinkage:
             raise ValueError('shrinkage applies only to "exp" and "logistic". Leave it out.')
-        start = FunctionEquations(mean, theta0, self.jacobian)
+        default = self._names or [f"x{j}" for j in range(getattr(self, "n_features_in_", 0))]
+        names = list(getattr(self, "feature_names_in_", default))
+        mean, jacobian = ByName(mean, names), self.jacobian and ByName(self.jacobian, names)
+        start = FunctionEquations(mean, theta0, jacobian)
         if self.fit_intercept:
-            gradient = None if self.jacobian is None else WithIntercept(self.jacobian).gradient
+            gradient = None if jacobian is None else WithIntercept(jacobian).gradient
             start = FunctionEquations(WithIntercept(mean).mean, np.append(0.0, theta0), gradient)
         fit = fit_function(rows, start)
         self.intercept_ = float(fit.theta[0]) if self.fit_intercept else 0.0

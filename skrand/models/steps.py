@@ -1,6 +1,7 @@
 """Look inside users' estimators: their steps, what those steps see, and their randomness."""
 
 import copy
+import inspect
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import KFold
 from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.preprocessing import TargetEncoder
+from sklearn.utils.validation import has_fit_parameter
 
 from skrand.models.adapters import Model
 
@@ -24,6 +26,7 @@ _UNSUPERVISED = (
     "sklearn.random_projection",
     "sklearn.frozen",
 )
+_GRIDS = "param_grid", "param_distributions"
 
 
 def nested(pipeline: Model) -> Iterator[Pipeline]:
@@ -67,6 +70,43 @@ def ignores_outcome(step: Model) -> bool:
     return all(map(known, leaves(step)))
 
 
+def _is_estimator(value: Any) -> bool:
+    return hasattr(value, "get_params") and not isinstance(value, type)
+
+
+def _inside(value: Any) -> list[Model]:
+    """Return the outermost estimators in a parameter, such as a list of steps or a grid."""
+    if isinstance(value, dict | list | tuple):
+        entries = value.values() if isinstance(value, dict) else value
+        return [model for entry in entries for model in _inside(entry)]
+    return [value] if _is_estimator(value) else []
+
+
+def parts(model: Model) -> list[Model]:
+    """Return an estimator and all those inside it, with a search's candidates."""
+    return [model, *(x for part in _inside(model.get_params(deep=False)) for x in parts(part))]
+
+
+def weight_argument(model: Model) -> str | None:
+    """Return the argument of ``fit`` that carries weights to the learner, if it takes them."""
+    if isinstance(model, Pipeline):
+        name, last = model.steps[-1]
+        return (inner := weight_argument(last)) and f"{name}__{inner}"
+    parameters = model.get_params(deep=False)
+    learners = [x for x in _inside(parameters) if hasattr(x, "predict")]
+    inner_names = set(map(weight_argument, learners))
+    if None in inner_names:
+        return None
+    if any(name in parameters for name in (*_GRIDS, "regressor")) and learners:
+        # These hand their arguments on as they are.
+        forwards = inspect.getfullargspec(inspect.unwrap(type(model).fit)).varkw
+        if forwards and (inner := weight_argument(learners[0])):
+            return inner if inner_names <= {inner, "sample_weight"} else None
+    ensemble = learners and type(model).__module__.startswith("sklearn.ensemble")
+    direct = has_fit_parameter(model, "sample_weight") or ensemble
+    return "sample_weight" if direct and inner_names <= {"sample_weight"} else None
+
+
 def seeded(model: Model, rng: np.random.Generator) -> Model:
     """Return a clone in which all randomness that has no seed gets one from ``rng``."""
     return with_seeds(model, iter(lambda: int(rng.integers(2**31 - 1)), None))
@@ -93,4 +133,16 @@ def with_seeds(model: Model, seeds: Iterator[int]) -> Model:
             # A splitter has no parameters of its own for set_params to reach.
             changes[name] = copy.copy(value)
             changes[name].random_state = next(seeds)
+    for name, value in parameters.items():
+        if name.endswith(_GRIDS):
+            changes[name] = _seeded_grid(value, seeds)
     return model.set_params(**changes) if changes else model
+
+
+def _seeded_grid(value: Any, seeds: Iterator[int]) -> Any:
+    """Seed the estimators among a search's candidates, which get_params does not list."""
+    if isinstance(value, dict):
+        return {name: _seeded_grid(entry, seeds) for name, entry in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_seeded_grid(entry, seeds) for entry in value)
+    return with_seeds(value, seeds) if _is_estimator(value) else value

@@ -14,7 +14,9 @@ from functools import partial, reduce
 
 import numpy as np
 
+from skrand.data.checks import checkable
 from skrand.data.columns import listing
+from skrand.data.covariates import as_table
 from skrand.data.experiment import Experiment
 from skrand.design.influence import SATURATED
 from skrand.exceptions import Finding, LeverageWarning
@@ -49,6 +51,11 @@ class Filling:
     def outside(self, X: Array) -> Array:
         values = X[:, self.columns]
         return (values < self.low) | (values > self.high)
+
+    def only(self, kept: Array) -> Filling | None:
+        """Keep some of the columns."""
+        parts = self.columns, self.low, self.high, self.fill, self.counts, self.tied
+        return Filling(*(part[kept] for part in parts)) if kept.any() else None
 
     def __call__(self, X: Array) -> Array:
         X = X.copy(order="K")
@@ -85,14 +92,25 @@ def repaired(prepared: Prepared, experiment: Experiment, interaction: bool, fill
         return replace(before, features=replace(features, repairs=repairs), X=X, survey=survey)
 
     findings, names = [], features.names
-    if fill and (isolated := isolated_values(survey)) is not None:
+    isolated, sources = isolated_values(survey) if fill else None, None
+    if isolated is not None and features.head is not None:
+        # Steps such as splines make isolated values of their own, which are no codes.
+        sources = _isolated_as_given(experiment)
+        far = np.any([np.zeros(design.n_units, dtype=bool), *sources.values()], axis=0)
+        isolated = isolated.only(~isolated.outside(prepared.X)[~far].any(axis=0))
+    if isolated is not None:
         trial = features if experiment.y.ndim == 1 else replace(features, model=GLM())
         outcomes = fit_outcome_models(trial, prepared.X, experiment, interaction, survey=survey)
         if (codes := codes_among(isolated, survey, outcomes)) is not None:
+            coded, count = [names[j] for j in codes.columns], codes.counts.sum()
+            if sources is not None:
+                rows = codes.outside(prepared.X).any(axis=1)
+                counts = {name: (own & rows).sum() for name, own in sources.items()}
+                coded, count = [name for name in counts if counts[name]], sum(counts.values())
             prepared = after(codes, prepared)
             message = (
-                f"Column {listing(names[j] for j in codes.columns)} has values so far from the "
-                f"rest ({codes.counts.sum():,} in all) that they lead to impossible predictions, "
+                f"Column {listing(coded)} has values so far from the "
+                f"rest ({count:,} in all) that they lead to impossible predictions, "
                 "so they were replaced by the mean. If they are codes such as 999, set them to "
                 "missing."
             )
@@ -123,6 +141,13 @@ def repaired(prepared: Prepared, experiment: Experiment, interaction: bool, fill
             way_out = "Merge rare levels, or leave such columns out."
             findings.append(Finding(f"{message} {way_out}", LeverageWarning))
     return replace(prepared, findings=(*prepared.findings, *findings)) if findings else prepared
+
+
+def _isolated_as_given(experiment: Experiment) -> dict[str, Array]:
+    """Mark the rows with an isolated value, for each of the user's columns that has any."""
+    X, names = checkable(as_table(experiment.X), np.atleast_2d(experiment.y)[0])
+    found = isolated_values(Survey(experiment.rows(X), experiment.origin(X), len(experiment.arms)))
+    return dict(zip((names[j] for j in found.columns), found.outside(X).T)) if found else {}
 
 
 def isolated_values(survey: Survey) -> Filling | None:
@@ -191,8 +216,7 @@ def codes_among(isolated: Filling, survey: Survey, outcomes: OutcomeModels) -> F
     if not wild.any():
         return None
     fill = origin[columns] + whole.gram[0, 1 + columns] / whole.gram[0, 0]
-    parts = columns, isolated.low, isolated.high, fill, isolated.counts, isolated.tied
-    return Filling(*(part[wild] for part in parts))
+    return replace(isolated, fill=fill).only(wild)
 
 
 def unsupported(survey: Survey, ridge: float) -> Projection | None:
