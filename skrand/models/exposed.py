@@ -29,5 +29,5 @@ def _predict(
 
 def _fit(shown: Model, *args: Any, **options: Any) -> Model:
     for name in (*_METHODS, "fit"):
-        vars(shown).pop(name, None)
+        shown.__dict__.pop(name, None)
     return shown.fit(*args, **options)

@@ -59,7 +59,7 @@ class Form:
             return np.column_stack([values for _, values in named])
         if len(dict(named)) < len(named):
             raise ValueError("Two columns have one name. Rename one of them.")
-        return nw.from_dict(dict(named), backend=self.backend).to_native()
+        return nw.from_dict(dict(named), backend=self.backend.to_native_namespace()).to_native()
 
     def notes(self, columns: list[Column]) -> list[str]:
         """Return the encoder's notes, but for the columns that stay as they are."""
@@ -168,6 +168,17 @@ def takes(model: Model, X: Matrix, y: Array) -> bool:
             return bool(np.isfinite(predict_mean(trial, X)).all())
         except Exception:  # a learner may raise anything
             return False
+
+
+def without_empty(X: Matrix) -> Matrix:
+    """Fill the columns that have no value in these rows, which some learners refuse."""
+    if isinstance(X, np.ndarray):
+        return np.where(np.isnan(X).all(axis=0), 0.0, X)
+    frame = nw.from_native(X, eager_only=True)
+    empty = [
+        x.name for x in frame.iter_columns() if x.dtype.is_float() and np.isnan(x.to_numpy()).all()
+    ]
+    return frame.with_columns(nw.lit(0.0).alias(x) for x in empty).to_native() if empty else X
 
 
 def own_copy(X: Matrix) -> Matrix:

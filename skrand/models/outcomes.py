@@ -29,7 +29,7 @@ from skrand.models.adapters import (
 )
 from skrand.models.equations import Equations, IndexEquations, Local
 from skrand.models.features import Features, with_arms
-from skrand.models.given import own_copy
+from skrand.models.given import own_copy, without_empty
 from skrand.models.regressors import GLM
 from skrand.models.shrinkage import Layout
 from skrand.models.steps import weight_argument
@@ -192,9 +192,9 @@ def fit_outcome_models(
         index = np.flatnonzero(member if keep is None else member & keep)
         weight = None if weights is None else weights[index]
         arm = None if interaction else design.arm[index]
-        fitted = _fit_learner(
-            model, take(X, index), experiment.y[index], weight, arm, design.n_arms
-        )
+        own = take(X, index)
+        own = without_empty(own) if features.form and features.form.gaps else own
+        fitted = _fit_learner(model, own, experiment.y[index], weight, arm, design.n_arms)
         return fitted, len(index) if weight is None else weight.sum()
 
     if not features.parametric:

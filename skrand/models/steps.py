@@ -115,7 +115,7 @@ def seeded(model: Model, rng: np.random.Generator) -> Model:
 def with_seeds(model: Model, seeds: Iterator[int]) -> Model:
     if isinstance(model, FrozenEstimator):  # its clone is itself
         return model
-    model, changes = clone(model), dict[str, Any]()
+    model, changes = clone(_clonable(model)), dict[str, Any]()
     parameters = {"": model} | model.get_params()
     for name, value in parameters.items():
         if name.endswith("random_state") and value is None:
@@ -137,6 +137,20 @@ def with_seeds(model: Model, seeds: Iterator[int]) -> Model:
         if name.endswith(_GRIDS):
             changes[name] = _seeded_grid(value, seeds)
     return model.set_params(**changes) if changes else model
+
+
+def _clonable(model: Model) -> Model:
+    """CatBoost copies a list of columns, which ``clone`` refuses. It leaves a tuple alone."""
+
+    def listing(model: Model) -> list[Model]:
+        return [
+            x for x in parts(model) if type(x.get_params(deep=False).get("cat_features")) is list
+        ]
+
+    model = copy.deepcopy(model) if listing(model) else model
+    for part in listing(model):
+        part.set_params(cat_features=tuple(part.get_params()["cat_features"]))
+    return model
 
 
 def _seeded_grid(value: Any, seeds: Iterator[int]) -> Any:

@@ -62,6 +62,11 @@ def test_boosting_keeps_categories_and_gaps_and_the_summary_says_what_is_encoded
     assert_allclose(fit.predict(recoded), fit.predict(TABLE))
 
 
+def test_a_column_may_be_empty_in_a_fold():
+    X = TABLE.assign(rare=np.where(np.arange(N) < 2, np.arange(N), np.nan))
+    assert fitted(BOOSTING, X).effect_ == pytest.approx(fitted(BOOSTING).effect_)
+
+
 def test_polars_gives_what_pandas_gives():
     X = TABLE.assign(shop=TABLE["shop"].cat.rename_categories(str))
     assert fitted(BOOSTING, pl.from_pandas(X)).effect_ == pytest.approx(fitted(BOOSTING, X).effect_)
