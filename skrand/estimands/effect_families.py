@@ -1,7 +1,7 @@
 """Working models exp(tau v(x) - u(x)) for a unit's effect tau."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from scipy.special import logsumexp, softmax
 from skrand.analysis.system import System
 from skrand.inference.options import check_choice
 from skrand.models.equations import checked_shape
+from skrand.models.named import ByName
 from skrand.numerics import Array
 from skrand.numerics.derivatives import partials
 
@@ -145,6 +146,17 @@ class UserFamily(EffectFamily):
 
     def mean_gradient(self, theta: Array, X: Array) -> Array:
         return _gradient(self.mean, theta, X)
+
+
+def functions_of(family: EffectFamily) -> dict[str, Callable[[Array, Array], ArrayLike]]:
+    """Return the user's functions in a family."""
+    return {field: value for field, value in vars(family).items() if callable(value)}
+
+
+def with_names(family: EffectFamily, names: Sequence[str]) -> EffectFamily:
+    """Let the user's functions take columns by name."""
+    named = {field: ByName(function, names) for field, function in functions_of(family).items()}
+    return type(family)(**named) if named else family
 
 
 def read_family(family: Any, mean: Any, gamma: Any) -> EffectFamily:

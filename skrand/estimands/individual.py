@@ -14,11 +14,12 @@ from skrand.analysis.unit_effects import Linearized, UnitEffects, explained_boun
 from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
 from skrand.design.covariance import Covariance
-from skrand.estimands.effect_families import Discrete, EffectFamily
-from skrand.estimands.modifiers import Modifiers
+from skrand.estimands.effect_families import Discrete, EffectFamily, functions_of, with_names
+from skrand.estimands.modifiers import Chosen, Modifiers, encoded
 from skrand.exceptions import Finding
 from skrand.models.adjustment import Predictor
 from skrand.models.diagnostics import saturation_findings
+from skrand.models.named import layout_findings
 from skrand.numerics import Array
 from skrand.numerics.newton import NoSolutionError
 
@@ -40,26 +41,36 @@ class Individual:
     family: EffectFamily
     start: Array | None
     adjustment: str  # in words
+    modifiers: Chosen = None
 
     roles: ClassVar[tuple[str, ...]] = ()
     outcomes: ClassVar[Outcomes] = "one"
 
     def columns(self, experiment: Experiment) -> Columns:
-        encoder, X = experiment.held("IndividualEffects").encoded(drop_first=True)
+        encoder, X, _ = encoded(experiment.held("IndividualEffects"), self.modifiers)
         if isinstance(self.family, Discrete) and not np.isin(experiment.y, (0, 1)).all():
             raise ValueError(
                 f"family={self.family.name!r} needs a binary outcome, but y has values other than "
                 '0 and 1. Recode y, or use family="normal".'
             )
-        findings = *map(Finding, encoder.notes), *experiment.screen(X, encoder.names)
+        functions = list(functions_of(self.family).values())
+        moved = layout_findings(functions, self._start(X), encoder, X[:1000]) if functions else []
+        screened = (
+            experiment.screen(X, encoder.names)
+            if self.modifiers is None
+            else experiment.screen_table()
+        )
+        findings = *map(Finding, encoder.notes), *moved, *screened
         return Columns(replace(experiment, screened=True), findings=findings)
 
     def effects(self, found: UnitEffects) -> Analysis:
-        experiment, family, pseudo = found.columns.experiment, self.family, found.pseudo
-        modifiers, X = Modifiers.fit(experiment, family.linear)
-        theta = np.array([self._solve(X, effects, pseudo.weights) for effects in pseudo.values])
+        experiment, pseudo = found.columns.experiment, found.pseudo
+        family, modifiers, X = self._on(experiment)
+        theta = np.array(
+            [self._solve(family, X, effects, pseudo.weights) for effects in pseudo.values]
+        )
         each = zip(theta, pseudo.values)
-        linearized = [self._linearized(X, *fit, pseudo.weights) for fit in each]
+        linearized = [self._linearized(family, X, *fit, pseudo.weights) for fit in each]
         influence = found.influence(linearized)
         spread, adjustment = found.covariance(influence), found.adjustments.parts[0]
 
@@ -91,26 +102,34 @@ class Individual:
         )
 
     def truth(self, potential: Potential) -> Array:
-        modifiers, X = Modifiers.fit(potential.experiment, self.family.linear)
+        family, modifiers, X = self._on(potential.experiment)
         weights = potential.columns.get("sample_weight", np.ones(potential.y.shape))
         if np.ptp(weights, axis=0).any():
             raise ValueError("Unit effects need one sample_weight for all arms. Pass one column.")
         effects = potential.y[1:] - potential.y[0]
-        theta = np.array([self._solve(X, own, weights[0] / weights[0].sum()) for own in effects])
+        theta = np.array(
+            [self._solve(family, X, own, weights[0] / weights[0].sum()) for own in effects]
+        )
         return (theta @ modifiers.to_columns(theta.shape[1]).T).ravel()
 
-    def _linearized(self, X: Array, theta: Array, effects: Array, weights: Array) -> Linearized:
-        family = self.family
+    def _on(self, experiment: Experiment) -> tuple[EffectFamily, Modifiers, Array]:
+        modifiers, X = Modifiers.fit(experiment, self.family.linear, self.modifiers)
+        return with_names(self.family, modifiers.encoder.names), modifiers, X
+
+    def _start(self, X: Array) -> Array:
+        return np.zeros(X.shape[1] + (not self.family.linear)) if self.start is None else self.start
+
+    def _linearized(
+        self, family: EffectFamily, X: Array, theta: Array, effects: Array, weights: Array
+    ) -> Linearized:
         bread = family.system(X, effects, weights).bread(theta)
         pulls = family.directions(theta, X) @ bread.T * weights[:, None]
         fitted = family.scores(theta, X, 0 * effects) @ bread.T * weights[:, None]
         return Linearized(pulls, fitted, family.mean_gradient(theta, X))
 
-    def _solve(self, X: Array, effects: Array, weights: Array) -> Array:
-        family = self.family
-        start = np.zeros(X.shape[1] + (not family.linear)) if self.start is None else self.start
+    def _solve(self, family: EffectFamily, X: Array, effects: Array, weights: Array) -> Array:
         try:
-            theta = family.system(X, effects, weights).solve(start)
+            theta = family.system(X, effects, weights).solve(self._start(X))
             if isinstance(family, Discrete) and np.abs(X @ theta).max() > 200:
                 raise NoSolutionError("the coefficients run to infinity")
         except NoSolutionError as error:

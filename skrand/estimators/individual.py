@@ -1,6 +1,6 @@
 """IndividualEffects."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from skrand.analysis.unit_effects import PseudoOutcomes, unit_effects
 from skrand.design.design import Seed
 from skrand.estimands.effect_families import Discrete, read_family
 from skrand.estimands.individual import Individual, WorkingModel
+from skrand.estimands.modifiers import read_modifiers
 from skrand.estimators.base import estimates, options_of
 from skrand.estimators.coefficients import CoefficientEstimator
 from skrand.estimators.docstrings import documented
@@ -38,8 +39,12 @@ class IndividualEffects(CoefficientEstimator):
         ``"normal"`` fits the mean effect by least squares. For a binary outcome, ``"ternary"``
         models effects of -1, 0 and 1, and ``"bernoulli"`` of 0 and 1 (no unit harmed). Functions
         ``v(theta, X)`` and ``u(theta, X)`` give the density exp(effect * v - u).
+    modifiers : list of str or int, default=None
+        The columns, by name or position, on which the effect is modelled; None for all. Every
+        column still adjusts, and ``predict`` takes the whole table.
     mean : callable, default=None
-        ``mean(theta, X)``, for the normal family. If None, the mean is linear.
+        ``mean(theta, X)``, for the normal family. If None, the mean is linear. X is an array of
+        the encoded modifiers, on which ``X["age"]`` takes a column by name.
     gamma : float, default=2.0
         The weight of no effect in the ternary family.
     adjustment : "auto", None or regressor, default="auto"
@@ -80,6 +85,7 @@ class IndividualEffects(CoefficientEstimator):
         self,
         family: str | tuple[Callable[..., ArrayLike], Callable[..., ArrayLike]] = "normal",
         *,
+        modifiers: Sequence[str | int] | str | int | None = None,
         mean: Callable[[Array, Array], Array] | None = None,
         gamma: float = 2.0,
         adjustment: Model = "auto",
@@ -93,6 +99,7 @@ class IndividualEffects(CoefficientEstimator):
         n_jobs: int | None = None,
     ) -> None:
         self.family = family
+        self.modifiers = modifiers
         self.mean = mean
         self.gamma = gamma
         self.adjustment = adjustment
@@ -112,7 +119,8 @@ class IndividualEffects(CoefficientEstimator):
         start = None if self.theta0 is None else np.array(self.theta0, dtype=float).ravel()
         plan, words = self._plan()
         options = options_of(self, self.missing)
-        return Recipe(Individual(family, start, words), plan, options, unit_effects)
+        estimand = Individual(family, start, words, read_modifiers(self.modifiers))
+        return Recipe(estimand, plan, options, unit_effects)
 
     def _plan(self) -> tuple[Plan, str]:
         model = self.adjustment
@@ -120,7 +128,7 @@ class IndividualEffects(CoefficientEstimator):
             return NoModel(), "none"
         if isinstance(model, str):
             check_choice("adjustment", model, ("auto", None), " (nor is it a regressor)")
-            # The working model has the same slopes, so shrinking these would gain nothing.
+            # Shrinking the arms' slopes toward each other would pull the modifiers' toward zero.
             return ModelPlan(variance=self.variance, may_shrink=False), "a linear model in each arm"
         plan = ModelPlan(model, True, True, self.variance, self.random_state, self.n_jobs)
         return plan, f"{describe_model(model)}, cross-fitted"
