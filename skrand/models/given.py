@@ -65,7 +65,13 @@ class Form:
         """Return the encoder's notes, but for the columns that stay as they are."""
         stay = [f"Column {columns[j].name!r} " for j in self.levels]
         stay += [f"Column {x.name!r} has " for x in columns if self.gaps and not x.labels]
-        return [note for note in self.encoder.notes if not note.startswith(tuple(stay))]
+        gaps = [
+            f"Column {x.name!r} has {x.missing.sum():,} missing values, left to the learner."
+            for j, x in enumerate(columns)
+            if x.missing is not None and not x.missing.all()
+            if j in self.levels or (self.gaps and not x.labels)
+        ]
+        return [note for note in self.encoder.notes if not note.startswith(tuple(stay))] + gaps
 
 
 def _narrowed(column: Column, dtype: DType) -> Array:

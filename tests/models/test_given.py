@@ -57,7 +57,9 @@ def test_boosting_keeps_categories_and_gaps_and_the_summary_says_what_is_encoded
     model, notes = fit.models_[0][0], " ".join(fit.summary().notes)
     assert list(model.feature_names_in_) == ["shop", "age", "city=a", "city=b", "city=c", "spend"]
     assert model.is_categorical_.tolist() == [True] + [False] * 5
-    assert "'city' became" in notes and "'shop' became" not in notes and "'age' has" not in notes
+    assert (
+        "'city' became" in notes and "'shop' became" not in notes and "the mean plus" not in notes
+    )
     recoded = TABLE.assign(shop=TABLE["shop"].cat.reorder_categories([30, 10, 20]))
     assert_allclose(fit.predict(recoded), fit.predict(TABLE))
 
