@@ -24,7 +24,7 @@ from skrand.models.diagnostics import (
     tamed,
 )
 from skrand.models.families import Family
-from skrand.models.features import Prepared, prepare
+from skrand.models.features import Prepared, for_second_model, prepare
 from skrand.models.likelihood import fit_glm
 from skrand.models.outcomes import OutcomeModels, Predictions, fit_outcome_models
 from skrand.models.regressors import GLM
@@ -165,7 +165,7 @@ def _each_column(
     for j in range(count):
         own = replace(prepared, survey=survey and survey.of_outcome(j))
         if j and plan.second_model is not None:
-            own = replace(own, features=replace(features, model=plan.second_model))
+            own = for_second_model(own, plan.second_model, experiment)
         parts.append(fit(own, experiment.outcome(j)))
     if survey is not None and folds is None:
         return parts, survey.rows
