@@ -98,13 +98,13 @@ def _several(recipe: Recipe, experiment: Experiment) -> Analysis:
     if _may_share(recipe, experiment) and (adjustments := plan.fit_together(experiment)):
         means = assisted_means(Columns(experiment), adjustments, options)
         for name, single in zip(names, means.by_outcome()):
-            with _about(name):
+            with about(f"Outcome {name!r}"):
                 parts.append(estimand.effects(single))
         gradients = [part.gradient for part in parts if part.gradient is not None]
         return _gathered(parts, experiment, means.covariance.by_blocks(gradients))
     experiment.held("With these options, a fit to several outcomes")
     for j, name in enumerate(names):
-        with _about(name):
+        with about(f"Outcome {name!r}"):
             own = experiment.outcome(j)
             earlier = [x for x in own.findings if x not in experiment.findings]
             parts.append(_one(recipe, own).noting(earlier))
@@ -151,11 +151,12 @@ def check_entries(count: int) -> None:
 
 
 @contextmanager
-def _about(outcome: str) -> Iterator[None]:
+def about(place: str) -> Iterator[None]:
+    """Say where an error arose."""
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"Outcome {outcome!r}: {error}") from error
+        raise ValueError(f"{place}: {error}") from error
 
 
 def covariate_list(experiment: Experiment) -> Finding:

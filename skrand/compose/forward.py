@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from sklearn.base import clone
 
-from skrand.analysis.path import Recipe
+from skrand.analysis.path import Recipe, about
 from skrand.compose.pipeline import EffectPipeline, fit_transformers
 from skrand.data.experiment import Experiment
 from skrand.estimators.learner import EffectLearner, learn
@@ -59,6 +59,7 @@ def forward(
     experiment: Experiment,
     rng: np.random.Generator,
 ) -> Forward:
+    """Return each later fold's scores and outcome predictions, from the folds before it."""
     design, plan, words = experiment.design, recipe.plan, "Model: none."
     if design.most_folds() < N_FOLDS:
         raise ValueError(
@@ -69,7 +70,7 @@ def forward(
     scores, predictions = np.zeros((2, design.n_units, design.n_arms))
     if isinstance(plan, ModelPlan):  # no fold is predicted by a model that saw it
         plan = replace(plan, cross_fit=False)
-    with bar(N_FOLDS - 1, "fold") as shown:
+    with bar(N_FOLDS - 1, "fold") as shown, about("In the folds that train the ranking"):
         for fold in range(1, N_FOLDS):
             rows, earlier = (
                 np.flatnonzero(folds == fold),

@@ -30,7 +30,7 @@ from skrand.models.steps import seeded
 from skrand.numerics import Array, Matrix
 
 
-class Weighing(NamedTuple):
+class GainInput(NamedTuple):
     """The checked input of an analysis that weighs the units' outcomes."""
 
     table: Matrix
@@ -47,7 +47,7 @@ class Weighing(NamedTuple):
         given: dict[str, Any],
         rng: np.random.Generator | None = None,
         control: Hashable = None,
-    ) -> Weighing:
+    ) -> GainInput:
         if estimator is None:
             estimator = (DifferenceInMeans if X is None else ModelAssisted)()
         last_step(estimator)
@@ -66,13 +66,15 @@ class Weighing(NamedTuple):
         return cls(table, estimator, recipe._replace(average=WeightedMeans), experiment)
 
 
-def per_unit(table: Matrix, name: str, data: Any, experiment: Experiment) -> Any:
+def per_unit(
+    table: Matrix, given: dict[str, Any], name: str, data: Any, experiment: Experiment
+) -> Any:
     """Look up a column by name. It stays a covariate, as it is fixed before the assignment."""
     if isinstance(data, str):
         return by_name(table, {name: data})[1][name]
     if hasattr(data, "__len__") and not hasattr(data, "fit"):
         check_lengths({name: len(data), "z": experiment.design.n_units})
-        check_indexes({"X": table, name: data})
+        check_indexes({"X": table, **given, name: data})
     return data
 
 
@@ -102,7 +104,7 @@ def policy_value(
         What the rule is compared with, in the same forms. If None, the control for all.
     estimator : estimator, default=None
         Sets the adjustment and the inference. If None, ``ModelAssisted()``, or
-        ``DifferenceInMeans()`` without X.
+        ``DifferenceInMeans()`` without X. Its ``random_state`` seeds any folds.
     {weights}
 
     Returns
@@ -118,9 +120,11 @@ def policy_value(
     array([[ 338., 2846.]])
     """
     given = {"y": y, "z": z, "strata": strata, "clusters": clusters, "sample_weight": sample_weight}
-    table, steps, recipe, experiment = Weighing.read("policy_value", estimator, X, given)
+    table, steps, recipe, experiment = GainInput.read("policy_value", estimator, X, given)
     baseline = experiment.arms[0] if baseline is None else baseline
-    codes = [_arms(table, *each, experiment) for each in (("rule", rule), ("baseline", baseline))]
+    codes = [
+        _arms(table, given, *each, experiment) for each in (("rule", rule), ("baseline", baseline))
+    ]
     findings = experiment.screen(np.transpose(codes) * 1.0, ["rule", "baseline"])
     experiment = replace(experiment, findings=(*experiment.findings, *findings))
     recipe = recipe._replace(estimand=Policy(codes[0], codes[1], len(experiment.arms)))
@@ -130,13 +134,17 @@ def policy_value(
     return Effects(estimates)
 
 
-def _arms(table: Matrix, name: str, rule: Any, experiment: Experiment) -> Array:
+def _arms(
+    table: Matrix, given: dict[str, Any], name: str, rule: Any, experiment: Experiment
+) -> Array:
     """Return the code of the arm that a rule names for each unit."""
     arms = experiment.arms
     named = isinstance(rule, str) and rule not in arms and rule in (header(table) or ())
     labels, codes = [rule], np.zeros(experiment.design.n_units, dtype=np.intp)
     if named or (hasattr(rule, "__len__") and not isinstance(rule, str)):
-        labels, codes = read_labels(per_unit(table, name, rule, experiment), name).factorize()
+        labels, codes = read_labels(
+            per_unit(table, given, name, rule, experiment), name
+        ).factorize()
     if unknown := [label for label in labels if label not in arms]:
         raise ValueError(
             f"{name} holds {listing(unknown)}, which names no arm; the arms are {listing(arms)}."

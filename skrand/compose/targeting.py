@@ -14,13 +14,14 @@ from skrand.analysis.path import analyse
 from skrand.analysis.weighted import WeightedMeans
 from skrand.compose.forward import N_FOLDS, forward
 from skrand.compose.pipeline import fit_transformers
-from skrand.compose.rules import Weighing, per_unit
+from skrand.compose.rules import GainInput, per_unit
 from skrand.data.columns import read_outcome
 from skrand.data.experiment import Experiment
 from skrand.data.naming import split_columns
 from skrand.design.design import Seed, generator
 from skrand.estimands import targeting
 from skrand.estimands.targeting import Curve, Ranking, Targeting
+from skrand.estimators.assisted import ModelAssisted
 from skrand.estimators.docstrings import documented
 from skrand.estimators.learner import EffectLearner
 from skrand.inference.effects import Effects, estimates_of
@@ -42,7 +43,7 @@ _FIXED = (
 _LEARNED = (
     f"Estimated: the average true value of {N_FOLDS - 1} rankings, each on its own fold and "
     "learned from the earlier folds alone. It is not the value of a model fitted to all rows, "
-    "nor of the best ranking. The first fold only trains."
+    "nor of the best ranking. The first fold only trains, and the others count as strata."
 )
 
 
@@ -113,7 +114,8 @@ def targeting_effects(
     ----------
     ranking : array-like of shape (n_units,) or (n_units, n_arms - 1), str or EffectLearner
         A score for each unit, highest first, made without these outcomes; or an ``EffectLearner``,
-        which is cloned, and judged on folds that come after those that trained it.
+        which is cloned, and judged on folds that come after those that trained it. Columns
+        of scores are matched to the arms by name, if they bear their labels, and else in order.
     {units}
     groups : int, default=5
         Into how many equal groups to cut the ranking. Tied units share their places.
@@ -122,7 +124,8 @@ def targeting_effects(
         ``DifferenceInMeans()`` without X. A ``GLM`` also gets a fixed score's rank as a covariate.
     {weights}
     random_state : int, Generator or RandomState, default=None
-        Seeds the folds, and any learner that has no seed of its own.
+        Seeds the folds, which depend on the order of the rows too, and any learner that has no
+        seed of its own.
 
     Returns
     -------
@@ -144,7 +147,11 @@ def targeting_effects(
     given = {"y": y, "z": z, "strata": strata, "clusters": clusters, "sample_weight": sample_weight}
     rng, learned = generator(random_state), isinstance(ranking, EffectLearner)
     control = ranking.control if learned else None
-    table, steps, recipe, experiment = Weighing.read(
+    if learned and estimator is None:
+        estimator = ModelAssisted(missing=ranking.missing)
+    if learned and X is None:
+        raise ValueError("An EffectLearner needs covariates, but X is None. Pass X, or a score.")
+    table, steps, recipe, experiment = GainInput.read(
         "targeting_effects", estimator, X, given, rng, control
     )
     if experiment.y.ndim > 1 or recipe.options.population != "finite":
@@ -152,10 +159,6 @@ def targeting_effects(
             'targeting_effects takes one outcome, and population="finite": it ranks these units.'
         )
     if learned:
-        if experiment.X is None:
-            raise ValueError(
-                "An EffectLearner needs covariates, but X is None. Pass X, or a score."
-            )
         learner = seeded(clone(ranking), rng)
         if learner.missing == "raise":
             learner.missing = recipe.options.missing
@@ -168,9 +171,12 @@ def targeting_effects(
             (_LEARNED, f"Ranking: {describe_model(ranking.model)}."),
         )
     else:
-        experiment, scores = _scores(per_unit(table, "ranking", ranking, experiment), experiment)
+        experiment, scores = _scores(
+            per_unit(table, given, "ranking", ranking, experiment), experiment
+        )
         folds, sentences = [np.arange(len(experiment.y))], (_FIXED,)
-    rankings = [Ranking.of(score, experiment.design.mass, folds) for score in scores]
+    mass = _ranked_mass(experiment, recipe.options.missing)
+    rankings = [Ranking.of(score, mass, folds) for score in scores]
     if not learned:
         experiment = fit_transformers(steps, experiment)
         if isinstance(recipe.plan, ModelPlan) and (
@@ -192,6 +198,16 @@ def targeting_effects(
     return TargetingReport(by_group, qini, autoc, estimand, found)
 
 
+def _ranked_mass(experiment: Experiment, missing: str) -> Array | None:
+    """Rank the rows that stay, or else uneven loss would pass for uneven effects."""
+    if missing != "drop" or not experiment.has_gaps:
+        return experiment.design.mass
+    counted = experiment.counted()
+    seen, mass = counted.observed().standing_for(counted.design), np.zeros(len(experiment.y))
+    mass[seen.places] = 1 if seen.design.mass is None else seen.design.mass
+    return mass
+
+
 def _curves(groups: int) -> list[tuple[str, Curve]]:
     edges = np.linspace(0, 1, groups + 1).tolist()
     cuts: list[tuple[str, Curve]] = [
@@ -205,14 +221,18 @@ def _scores(ranking: Any, experiment: Experiment) -> tuple[Experiment, Array]:
     """Read a score for all arms or for each, and note any sign that it knows the assignment."""
     if hasattr(ranking, "fit"):
         raise TypeError(
-            "ranking must be a score for each unit, or an EffectLearner. To learn it with a "
-            f"regressor, pass EffectLearner({describe_model(ranking)})."
+            "ranking must be a score for each unit, or an EffectLearner; got "
+            f"{describe_model(ranking)}. Put the regressor, with any pipeline or search around it, "
+            "inside EffectLearner()."
         )
     columns = split_columns(ranking, "ranking") or [("ranking", ranking)]
     if len(columns) not in (1, len(experiment.arms) - 1):
         raise ValueError(
             f"ranking has {len(columns)} columns. Give one, or one for each arm but the control."
         )
+    named, treated = {str(name): data for name, data in columns}, experiment.arms[1:]
+    if set(named) == set(map(str, treated)):
+        columns = [(str(arm), named[str(arm)]) for arm in treated]
     scores = np.array([read_outcome(data, "ranking") for _, data in columns])
     findings = experiment.screen(scores.T, ["ranking"] * len(scores))
     return replace(experiment, findings=(*experiment.findings, *findings)), scores

@@ -98,9 +98,9 @@ def _short_strata(
 ) -> Iterator[Finding]:
     if count := sum(not reaches(rows) for rows in pooled_ample(design, classes)):
         yield Finding(
-            f"In {count} large cells (an arm within a stratum), no unit is followed to the horizon. "
-            "Other strata stand in for them, which biases the estimate if their risks differ. Use "
-            "an earlier horizon.",
+            f"In {count} large cells (an arm within a stratum), no unit is followed to the "
+            "horizon. Other strata stand in for them, which biases the estimate if their risks "
+            "differ. Use an earlier horizon.",
             ValidityWarning,
         )
 

@@ -25,7 +25,7 @@ from skrand.models.adapters import Model
 from skrand.models.adjustment import Predictor
 from skrand.models.features import prepare
 from skrand.models.outcomes import fit_outcome_models
-from skrand.models.plans import ModelPlan, NoModel, Plan
+from skrand.models.plans import ArmMeansOnly, ModelPlan, Plan
 from skrand.models.regressors import GLM
 from skrand.numerics import Array, Matrix
 
@@ -215,7 +215,7 @@ def learn(learner: EffectLearner, experiment: Experiment) -> Learned:
 def _plan(learner: EffectLearner, design: Design) -> Plan:
     model = learner.adjustment
     if model is None:
-        return NoModel()
+        return ArmMeansOnly()
     if isinstance(model, str):
         check_choice("adjustment", model, ("auto", None), " (nor is it a regressor)")
         return ModelPlan()

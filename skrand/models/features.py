@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 from sklearn.dummy import DummyRegressor
@@ -44,6 +43,7 @@ from skrand.models.regressors import GLM, NonlinearLeastSquares
 from skrand.models.steps import flat_steps, ignores_outcome, parts, seeded
 from skrand.models.survey import Survey
 from skrand.numerics import Array, Matrix
+from skrand.numerics.tables import with_columns
 
 _FEW_CELLS = 1_000_000  # up to which a sparse matrix is made dense for a linear model's equations
 
@@ -259,15 +259,4 @@ def _check_sizes(model: Model, survey: Survey, experiment: Experiment, interacti
 def with_arms(X: Matrix, arm: Array | int, n_arms: int) -> Matrix:
     """Append an indicator for each arm but the control. ``arm`` is one code, or one a row."""
     indicators: Array = np.broadcast_to(np.eye(n_arms)[arm, 1:], (X.shape[0], n_arms - 1))
-    if isinstance(X, np.ndarray):
-        return np.column_stack([X, indicators])
-    if sparse.issparse(X):
-        return sparse.hstack([X, sparse.csr_matrix(indicators)], format="csr")
-    frame = nw.from_native(X, eager_only=True)
-    # scikit-learn refuses a frame whose names are text only in part.
-    frame = frame.rename({name: str(name) for name in frame.columns})
-    columns = (
-        nw.new_series(f"__arm_{k}", indicators[:, k - 1].copy(), backend=frame.implementation)
-        for k in range(1, n_arms)
-    )
-    return frame.with_columns(*columns).to_native()
+    return with_columns(X, {f"__arm_{k}": x for k, x in enumerate(indicators.T, 1)})

@@ -82,6 +82,8 @@ def take(X: Matrix, index: Array) -> Matrix:
 
 def with_columns(X: Matrix, columns: dict[str, Array]) -> Matrix:
     """Append columns to an array, a sparse matrix or a data frame, keeping its type."""
+    if not columns:
+        return X
     if sparse.issparse(X):
         return sparse.hstack([X, sparse.csr_matrix(np.transpose([*columns.values()]))], "csr")
     if isinstance(X, np.ndarray):

@@ -148,7 +148,7 @@ def test_several_arms_and_named_columns():
         (lambda: targeting_effects(np.append(np.nan, y[1:]), X, y, z), "ranking is missing"),
         (lambda: targeting_effects(y, X, y, z), "'ranking'.* is the outcome"),
         (lambda: targeting_effects(y[1:], X, y, z), "unequal lengths"),
-        (lambda: targeting_effects(Ridge(), X, y, z), r"EffectLearner\(Ridge"),
+        (lambda: targeting_effects(Ridge(), X, y, z), "inside EffectLearner"),
         (lambda: targeting_effects(X[:, 0], X, y, z).gain(20), "between 0 and 1"),
         (lambda: targeting_effects(X[:, 0], X, y, z, estimator=IndividualEffects()), "in means"),
         (lambda: policy_value(z * 2, X, y, z), "2, which names no arm"),
@@ -181,3 +181,25 @@ def test_the_hillstrom_mailing_agrees_with_grf():
     table = trial("hillstrom").query("arm != 'mens'").drop(columns=["conversion", "spend"])
     report = targeting_effects("womens", table, "visit", table.pop("arm") == "womens")
     assert_allclose([*report.qini.effect, *report.autoc.effect], [0.00779, 0.0207], rtol=0.02)
+
+
+@pytest.mark.parametrize("design", ["complete", "unequal strata"])
+def test_uneven_loss_is_no_heterogeneity(design):
+    (arm, groups), rng = DESIGNS[design], np.random.default_rng(0)
+    y = np.where((X[:, 0] > 0) & (ROW % 3 > 0), np.nan, 3 * arm + 0.01 * rng.normal(size=N))
+    estimator = DifferenceInMeans(missing="drop")
+    report = targeting_effects(X[:, 0], None, y, arm, estimator=estimator, **groups)
+    assert_allclose(report.groups.effect, 3, atol=0.02)
+
+
+def test_an_unadjusted_learner_ignores_the_level_of_y():
+    first, second = (EffectLearner(adjustment=None).fit(X, y + c, z) for c in (0, 100))
+    assert_allclose(first.predict(X + 1), second.predict(X + 1), atol=1e-8)
+
+
+def test_scores_are_matched_to_arms_and_rows_by_label():
+    arm, scores = np.array(["control", "a", "b"])[ROW % 3], pd.DataFrame({"a": X[:, 0], "b": ROW})
+    first, second = (targeting_effects(scores[list(x)], None, y, arm) for x in ("ab", "ba"))
+    assert_allclose(first.qini.effect, second.qini.effect)
+    with pytest.raises(ValueError, match="indexes of y and ranking differ"):
+        targeting_effects(scores["a"][::-1], None, pd.Series(y), z)
