@@ -89,6 +89,9 @@ class Adjustment:
         """Return each row's prediction in each arm."""
         outcomes = self.outcomes
         if isinstance(outcomes, OutcomeModels):
+            if self.predictor is None:  # each arm's own mean
+                means = [fit.coef.item() for fit in outcomes.equations]
+                return np.tile(means, (self.experiment.design.n_units, 1))
             return outcomes.predict(np.asarray(self.X))
         assert outcomes.values is not None
         return outcomes.values
