@@ -22,7 +22,7 @@ from skrand.estimators.docstrings import documented
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.options import check_choice
 from skrand.models.adapters import Model, check_model
-from skrand.models.adjustment import Predictor
+from skrand.models.adjustment import Predictor, warn_if_reused
 from skrand.models.diagnostics import extrapolation_findings
 from skrand.models.features import prepare
 from skrand.models.outcomes import OutcomeModels
@@ -208,6 +208,7 @@ class ImputedOutcomes(TransformerMixin, ExperimentMixin, BaseEstimator):
         columns : ndarray of shape (n_units, n_features_out)
         """
         X = self._check_columns(X)
+        warn_if_reused(self._imputation.predictors, X)
         encoder = self._imputation.encoder
         columns = [predictor.predict(X) for predictor in self._imputation.predictors]
         return np.hstack(columns if encoder is None else [*columns, encoder.transform(X)])

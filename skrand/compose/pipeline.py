@@ -12,9 +12,9 @@ from sklearn import config_context
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import TargetEncoder
-from sklearn.utils import get_tags
 from sklearn.utils.metaestimators import available_if
 
+from skrand.analysis.estimand import Estimand, ReadsCovariates
 from skrand.analysis.path import Recipe, analyse, covariate_list
 from skrand.compose.imputation import ImputedOutcomes, PipelineArms
 from skrand.data.batches import check_lengths
@@ -28,6 +28,7 @@ from skrand.estimators.base import DESIGN_REQUEST, EffectEstimator, forget, read
 from skrand.estimators.docstrings import documented
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.models.adapters import Model
+from skrand.models.reuse import in_sample
 from skrand.models.steps import flat_steps, ignores_outcome, leaves, nested, seeded
 from skrand.numerics import Array, Matrix
 from skrand.numerics.tables import take
@@ -159,7 +160,10 @@ class EffectPipeline(Pipeline):
             collected(X, "score"),
             {k: data for k, data in (given | columns).items() if data is not None},
         )
-        return flat_steps(self)[-1][1].score(self._transformed(X), given.pop("y", None), **given)
+        with in_sample():
+            return flat_steps(self)[-1][1].score(
+                self._transformed(X), given.pop("y", None), **given
+            )
 
 
 def make_effect_pipeline(*steps: Any) -> EffectPipeline:
@@ -226,7 +230,8 @@ def fit_transformers(pipeline: Model, experiment: Experiment) -> Experiment:
 
 def _fit_steps(pipeline: Pipeline, experiment: Experiment) -> Experiment:
     design, X = experiment.design, experiment.X
-    random_state = last_step(pipeline).random_state
+    last = last_step(pipeline)
+    random_state, estimand = last.random_state, recipe_of(last).estimand
     counts = ~np.isnan(np.atleast_2d(experiment.y)[0])
     seen = np.flatnonzero(counts if design.mass is None else counts * design.mass)
     overfits, findings = [], list(experiment.findings)
@@ -236,7 +241,7 @@ def _fit_steps(pipeline: Pipeline, experiment: Experiment) -> Experiment:
                 step = seeded(step, generator(random_state))
             named = [(name, step), ("", None)]
             single = Pipeline(named, memory=level.memory, verbose=level.verbose)[:-1]
-            partly = len(seen) < design.n_units and any(map(_needs_outcome, leaves(step)))
+            partly = len(seen) < design.n_units and not ignores_outcome(step)
             rows = seen if partly else np.arange(design.n_units)
             X = _fit_step(single, X, experiment, rows)
             level.steps = [*level.steps[:j], *single.steps, *level.steps[j + 1 :]]
@@ -246,8 +251,7 @@ def _fit_steps(pipeline: Pipeline, experiment: Experiment) -> Experiment:
                     findings += leaf._imputation.findings
                     if (overfit := leaf._imputation.overfit) is not None:
                         overfits.append(overfit.placed(rows, design.n_units))
-                elif _learns_from_outcome(leaf, design):
-                    findings.append(_supervised(leaf))
+                findings += _misuse(leaf, design, estimand)
     X = as_table(X)
     check_lengths({"the transformed X": X.shape[0], "y": design.n_units})
     overfit = reduce(Overfit.joined, overfits) if overfits else None
@@ -269,7 +273,8 @@ def _fit_step(step: Pipeline, X: Matrix, experiment: Experiment, rows: Array) ->
         asked = {name: values[rows] for name, values in asked.items()}
         fitted = step.fit_transform(take(X, rows), experiment.y[rows], **asked)
     others = np.delete(np.arange(design.n_units), rows)
-    both = _stacked(fitted, step.steps[0][1].transform(take(X, others)))
+    with in_sample():
+        both = _stacked(fitted, step.steps[0][1].transform(take(X, others)))
     return take(both, np.argsort(np.append(rows, others)))
 
 
@@ -286,24 +291,25 @@ def _asked_for(pipeline: Pipeline, method: str, design: dict[str, Any]) -> dict[
     return {name: given[name] for name in pipeline.get_metadata_routing().consumes(method, given)}
 
 
-def _needs_outcome(step: Model) -> bool:
-    if type(step).__module__.startswith("sklearn.feature_selection"):
-        return not ignores_outcome(step)
-    return hasattr(step, "__sklearn_tags__") and get_tags(step).target_tags.required
-
-
-def _learns_from_outcome(step: Model, design: Design) -> bool:
-    if isinstance(step, ImputedOutcomes) or ignores_outcome(step):
-        return False
-    if type(step) is TargetEncoder:  # its own folds hide a unit's outcome, but not its partners'
-        return not design.complete
-    return _needs_outcome(step)
-
-
-def _supervised(step: Model) -> Finding:
-    return Finding(
-        f"{type(step).__name__} learns from the outcomes of the rows that it then transforms, so "
-        "the estimate can be biased and its interval too short. Move it into a Pipeline given as "
-        "ModelAssisted's model, which is cross-fitted.",
-        ValidityWarning,
-    )
+def _misuse(step: Model, design: Design, estimand: Estimand[Any]) -> list[Finding]:
+    """Warn of a step that has seen y, unless its columns are held out and only adjust."""
+    if ignores_outcome(step):
+        return []
+    name = type(step).__name__
+    # TargetEncoder's own folds hide a unit's outcome, but not its partners'.
+    if not (isinstance(step, ImputedOutcomes) or (type(step) is TargetEncoder and design.complete)):
+        message = (
+            f"{name} learns from the outcomes of the rows that it then transforms, or is not known "
+            "to ignore them, so the estimate can be biased and its interval too short. Move it "
+            "into a Pipeline given as ModelAssisted's model, which is cross-fitted. If it never "
+            "looks at y, transform X with it beforehand, or use a FunctionTransformer."
+        )
+    elif isinstance(estimand, ReadsCovariates):
+        message = (
+            f"The columns of {name} were fitted to the outcomes, so effects will seem to vary with "
+            "them even where none does. Give the model as adjustment= instead, or use "
+            "targeting_effects to learn who gains."
+        )
+    else:
+        return []
+    return [Finding(message, ValidityWarning)]

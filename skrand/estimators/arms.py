@@ -19,6 +19,7 @@ from skrand.inference.intervals import Estimate, WaldTest
 from skrand.inference.limits import compare_arms
 from skrand.inference.scales import FunctionScale
 from skrand.inference.table import Row, Table, from_rows
+from skrand.models.adjustment import warn_if_reused
 from skrand.numerics import Array, Matrix
 
 
@@ -179,6 +180,7 @@ class PredictionsMixin:
             In the order of ``arms_``. Cross-fitted models are averaged over the folds.
         """
         X = self._check_columns(X)
+        warn_if_reused((each for fit in self._fits for each in fit.predictors), X)
         outcomes = [
             fit.predictors[0].predict(X)
             if fit.predictors

@@ -76,6 +76,7 @@ class ModelAssisted(PredictionsMixin, ArmsEstimator):
     ----------
     {model}
     {cross_fit}
+    {n_repeats}
     {missing}
     {scale}
     variance : str, default="auto"
@@ -104,6 +105,7 @@ class ModelAssisted(PredictionsMixin, ArmsEstimator):
         *,
         interaction: bool = True,
         cross_fit: str | bool | int = "auto",
+        n_repeats: int = 1,
         missing: str = "raise",
         scale: ScaleOption = "difference",
         variance: str = "auto",
@@ -116,6 +118,7 @@ class ModelAssisted(PredictionsMixin, ArmsEstimator):
         self.model = model
         self.interaction = interaction
         self.cross_fit = cross_fit
+        self.n_repeats = n_repeats
         self.missing = missing
         self.scale = scale
         self.variance = variance
@@ -133,5 +136,6 @@ class ModelAssisted(PredictionsMixin, ArmsEstimator):
             self.variance,
             self.random_state,
             self.n_jobs,
+            n_repeats=self.n_repeats,
         )
         return Recipe(Mean(read_scale(self.scale)), plan, options_of(self, self.missing))

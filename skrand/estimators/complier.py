@@ -31,6 +31,7 @@ class ComplierEffect(ArmsEstimator):
         The first holds however weak the compliance. Its p-value is that of the intention to
         treat, and it is unbounded where the compliance may be zero.
     {cross_fit}
+    {n_repeats}
     {missing}
     scale : {"difference"}, default="difference"
         No other is supported.
@@ -61,6 +62,7 @@ class ComplierEffect(ArmsEstimator):
         interval: str = "anderson-rubin",
         interaction: bool = True,
         cross_fit: str | bool | int = "auto",
+        n_repeats: int = 1,
         missing: str = "raise",
         scale: ScaleOption = "difference",
         variance: str = "auto",
@@ -74,6 +76,7 @@ class ComplierEffect(ArmsEstimator):
         self.interval = interval
         self.interaction = interaction
         self.cross_fit = cross_fit
+        self.n_repeats = n_repeats
         self.missing = missing
         self.scale = scale
         self.variance = variance
@@ -157,5 +160,6 @@ class ComplierEffect(ArmsEstimator):
             self.n_jobs,
             second,
             optional=True,
+            n_repeats=self.n_repeats,
         )
         return Recipe(Complier(self.interval), plan, options_of(self, self.missing))

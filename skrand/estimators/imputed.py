@@ -16,6 +16,7 @@ from skrand.estimators.base import estimates, options_of
 from skrand.inference.effects import estimates_of
 from skrand.inference.scales import DIFFERENCE, Scale, ScaleOption, read_scale
 from skrand.models.adapters import Model
+from skrand.models.automatic import is_auto
 from skrand.models.outcomes import OutcomeModels
 from skrand.models.plans import ModelPlan
 from skrand.numerics import Array
@@ -54,6 +55,11 @@ class _PredictionsOnly(PredictionsMixin, ArmsEstimator):
             raise ValueError(
                 f'missing="reweight" is not supported by {type(self).__name__}: it corrects the '
                 "predictions by reweighted residuals, which is what ModelAssisted does. Use that."
+            )
+        if is_auto(self.model):
+            raise ValueError(
+                f'model="auto" is not supported by {type(self).__name__}: boosting is biased '
+                "unless its residuals correct it, as in ModelAssisted. Use that, or a GLM."
             )
         plan = ModelPlan(self.model, self.interaction, False, self.variance, self.random_state)
         average = partial(predicted_means, title, by_unit)

@@ -27,6 +27,7 @@ class RatioOfMeans(ArmsEstimator):
     ----------
     {model}
     {cross_fit}
+    {n_repeats}
     {missing}
     {scale}
     {estimand}
@@ -52,6 +53,7 @@ class RatioOfMeans(ArmsEstimator):
         *,
         interaction: bool = True,
         cross_fit: str | bool | int = "auto",
+        n_repeats: int = 1,
         missing: str = "raise",
         scale: ScaleOption = "difference",
         variance: str = "auto",
@@ -64,6 +66,7 @@ class RatioOfMeans(ArmsEstimator):
         self.model = model
         self.interaction = interaction
         self.cross_fit = cross_fit
+        self.n_repeats = n_repeats
         self.missing = missing
         self.scale = scale
         self.variance = variance
@@ -141,5 +144,6 @@ class RatioOfMeans(ArmsEstimator):
             self.n_jobs,
             second,
             optional=True,
+            n_repeats=self.n_repeats,
         )
         return Recipe(Ratio(read_scale(self.scale)), plan, options_of(self, self.missing))

@@ -35,6 +35,7 @@ class SurvivalEffect(PredictionsMixin, ArmsEstimator):
     measure : {"restricted_mean", "probability"}, default="restricted_mean"
         The mean time without the event up to the horizon, or the chance of no event by then.
     {cross_fit}
+    {n_repeats}
     {missing}
     {scale}
     {estimand}
@@ -63,6 +64,7 @@ class SurvivalEffect(PredictionsMixin, ArmsEstimator):
         measure: str = "restricted_mean",
         interaction: bool = True,
         cross_fit: str | bool | int = "auto",
+        n_repeats: int = 1,
         missing: str = "raise",
         scale: ScaleOption = "difference",
         variance: str = "auto",
@@ -77,6 +79,7 @@ class SurvivalEffect(PredictionsMixin, ArmsEstimator):
         self.measure = measure
         self.interaction = interaction
         self.cross_fit = cross_fit
+        self.n_repeats = n_repeats
         self.missing = missing
         self.scale = scale
         self.variance = variance
@@ -146,6 +149,7 @@ class SurvivalEffect(PredictionsMixin, ArmsEstimator):
             self.random_state,
             self.n_jobs,
             optional=True,
+            n_repeats=self.n_repeats,
         )
         return Recipe(survival, plan, options_of(self, self.missing))
 

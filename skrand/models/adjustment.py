@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -18,6 +18,7 @@ from skrand.models.adapters import Model, describe_model
 from skrand.models.crossfit import CrossFit
 from skrand.models.features import Features
 from skrand.models.outcomes import OutcomeModels, Predictions, fit_outcome_models
+from skrand.models.reuse import Trained
 from skrand.models.survey import Survey
 from skrand.numerics import Array, Matrix
 from skrand.numerics.rows import Block, Rows
@@ -32,9 +33,15 @@ class Predictor:
 
     features: Features
     fitted: OutcomeModels | CrossFit
+    trained: Trained | None = None  # for a flexible learner
+    n_splits: int = 1  # whose folds follow one another in ``fitted``
 
     def predict(self, X: Matrix) -> Array:
         return self.fitted.predict(self.features.transform(X))
+
+    def by_fold(self) -> list[Predictor]:
+        assert isinstance(self.fitted, CrossFit)
+        return [Predictor(self.features, fold) for fold in self.fitted.folds]
 
     def of_outcome(self, j: int) -> Predictor:
         """Take one outcome out of a linear fit to several."""
@@ -53,8 +60,15 @@ class Predictor:
         fitted = self.fitted
         how = (fitted.folds[0] if isinstance(fitted, CrossFit) else fitted).words
         if isinstance(fitted, CrossFit):
-            how += f", cross-fitted on {len(fitted.folds)} folds"
+            how += f", cross-fitted on {len(fitted.folds) // self.n_splits} folds"
+            how += f", averaged over {self.n_splits} splits" * (self.n_splits > 1)
         return f"Model: {describe_model(model)}, {how}."
+
+
+def warn_if_reused(predictors: Iterable[Predictor], X: Matrix) -> None:
+    """Warn once, if any of them is a flexible learner and X holds its training rows."""
+    if trained := next((each.trained for each in predictors if each.trained), None):
+        trained.warn_if_reused(X)
 
 
 @dataclass(frozen=True)
@@ -148,6 +162,22 @@ class Adjustment:
         return jackknife(design, refit, estimates, _JACKKNIFE_GROUPS, rng, n_jobs, population)
 
 
+def averaged(splits: Sequence[Adjustment], experiment: Experiment) -> Adjustment:
+    """Average each unit's held-out predictions. No one split's folds then stand as strata."""
+    if len(splits) == 1:
+        return splits[0]
+    predictors = [split.predictor for split in splits if split.predictor is not None]
+    folds = [fold for x in predictors if isinstance(x.fitted, CrossFit) for fold in x.fitted.folds]
+    return Adjustment(
+        experiment,
+        Predictions(np.mean([split.predictions() for split in splits], axis=0)),
+        experiment.rows(),
+        replace(predictors[0], fitted=CrossFit(folds), n_splits=len(splits)),
+        splits[0].X,
+        max((split.findings for split in splits), key=len),
+    )
+
+
 @dataclass(frozen=True)
 class Adjustments:
     """The adjustments of columns that share rows: one for each, or one linear fit for all."""
@@ -160,6 +190,10 @@ class Adjustments:
     @classmethod
     def of(cls, adjustment: Adjustment) -> Adjustments:
         return cls([adjustment], adjustment.rows)
+
+    def noting(self, *findings: Finding) -> Adjustments:
+        first = replace(self.parts[0], findings=(*self.parts[0].findings, *findings))
+        return replace(self, parts=[first, *self.parts[1:]])
 
     def by_column(self) -> list[Adjustment]:
         first = self.parts[0]

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Integral
 from typing import ClassVar, Protocol
 
 import numpy as np
 
 from skrand.data.experiment import Experiment
 from skrand.data.streamed import StreamedExperiment
-from skrand.design.design import Seed, generator
+from skrand.design.design import Design, Seed, generator
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.options import check_choice
 from skrand.models.adapters import Model, is_linear
-from skrand.models.adjustment import Adjustment, Adjustments, Predictor
-from skrand.models.crossfit import cross_fit, number_of_folds
+from skrand.models.adjustment import Adjustment, Adjustments, Predictor, averaged
+from skrand.models.automatic import boosting, can_boost, is_auto, joined, shrunk_glm
+from skrand.models.crossfit import CrossFit, cross_fit, number_of_folds
 from skrand.models.crowding import is_crowded, with_shrinkage
 from skrand.models.diagnostics import (
     extrapolation_findings,
@@ -28,10 +31,12 @@ from skrand.models.features import Prepared, prepare
 from skrand.models.likelihood import fit_glm
 from skrand.models.outcomes import OutcomeModels, Predictions, fit_outcome_models
 from skrand.models.regressors import GLM
-from skrand.models.sampled import SampledFolds
+from skrand.models.reuse import Trained
+from skrand.models.sampled import SampledFolds, with_predictions
 from skrand.models.support import isolated_values, repaired
 from skrand.models.survey import Survey
 from skrand.numerics import Array
+from skrand.numerics.progress import shown
 from skrand.numerics.rows import Block, Rows
 from skrand.numerics.sums import Span
 
@@ -44,6 +49,7 @@ _SHRUNK = Finding(
     "An arm has few draws for so many slopes, which could cost more than they gain, so they were "
     'shrunk as by GLM(shrinkage="auto").'
 )
+_NO_SPLIT = Finding("Nothing was cross-fitted, so n_repeats had no splits to average.")
 
 
 class Plan(Protocol):
@@ -96,8 +102,14 @@ class ModelPlan:
     second_model: Model = None  # for later columns, such as a dose, that ``model`` cannot fit
     may_shrink: bool = True  # under variance="auto", where an arm has few draws for its slopes
     optional: bool = False  # whether X may be None, for no adjustment, if no model is named
+    n_repeats: int = 1  # the user's argument too
 
     predicts: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        count = self.n_repeats
+        if isinstance(count, bool) or not isinstance(count, int | Integral) or count < 1:
+            raise ValueError(f"n_repeats must be a whole number, at least 1; got {count!r}.")
 
     @property
     def asks_for_folds(self) -> bool:
@@ -105,7 +117,9 @@ class ModelPlan:
 
     def fit(self, experiment: Experiment) -> Adjustments:
         if experiment.X is None and self.model is None and self.optional:
-            return ArmMeansOnly().fit(experiment)
+            return self._unsplit(ArmMeansOnly().fit(experiment))
+        if is_auto(self.model):
+            return self._automatic(experiment)
         return self.adjust(self._prepare(experiment), experiment)
 
     def fit_together(self, experiment: Experiment) -> Adjustments | None:
@@ -118,6 +132,42 @@ class ModelPlan:
         # Whether an isolated value is taken for a code depends on the outcome.
         alone = self.variance == "auto" and isolated_values(prepared.survey) is not None
         return None if alone else self.adjust(prepared, experiment)
+
+    def _unsplit(self, adjustments: Adjustments) -> Adjustments:
+        return adjustments if self.n_repeats == 1 else adjustments.noting(_NO_SPLIT)
+
+    def _splits(self, design: Design, n_folds: int) -> list[Array]:
+        rng = generator(self.random_state)
+        return [design.folds(n_folds, rng) for _ in range(self.n_repeats)]
+
+    def _automatic(self, experiment: Experiment) -> Adjustments:
+        """Join a shrunk GLM and boosting. The join needs folds, whatever cross_fit is."""
+        glm, design = shrunk_glm(experiment), experiment.design
+        alone = replace(self, model=glm, second_model=GLM(shrinkage="auto"))
+        if not can_boost(experiment):
+            why = "an arm is small" if experiment.in_memory else "the rows are not in memory"
+            note = Finding(f'model="auto" took the shrunk GLM alone, since {why}.')
+            return alone.fit(experiment).noting(note)
+        linear = repaired(
+            alone._prepare(experiment), experiment, self.interaction, self.variance == "auto"
+        )
+        trees = replace(self, model=boosting(design))._prepare(replace(experiment, screened=True))
+        n_folds = number_of_folds(self.cross_fit, trees.features, design)
+        splits = self._splits(design, n_folds or number_of_folds(True, trees.features, design))
+
+        def fit(column: Experiment, folds: Array) -> Adjustment:
+            own = replace(linear, features=replace(linear.features, model=shrunk_glm(column)))
+            return joined([_cross_fitted(x, column, self, folds) for x in (own, trees)], folds)
+
+        count = len(experiment.outcome_names)
+        columns = [experiment] if count == 1 else map(experiment.outcome, range(count))
+        parts = [_repeated(fit, column, splits) for column in columns]
+        rows = replace(experiment, design=parts[0].experiment.design).rows()
+        return self._described(_sketched(parts, Trained.of(experiment.X)), rows)
+
+    def _described(self, parts: list[Adjustment], rows: Rows[Block]) -> Adjustments:
+        assert parts[0].predictor is not None
+        return Adjustments(parts, rows, parts[0].predictor.describe(self.model))
 
     def _prepare(self, experiment: Experiment) -> Prepared:
         check_choice("interaction", self.interaction, (True, False))
@@ -138,27 +188,44 @@ class ModelPlan:
                 )
         n_folds = number_of_folds(self.cross_fit, prepared.features, experiment.design)
         if n_folds and isinstance(experiment, StreamedExperiment):
-            parts, rows = _on_a_sample(prepared, experiment, plan, n_folds)
-        else:
-            design = experiment.design
-            folds = design.folds(n_folds, generator(self.random_state)) if n_folds else None
-            parts, rows = _each_column(prepared, experiment, plan, folds)
-        assert parts[0].predictor is not None
-        return Adjustments(parts, rows, parts[0].predictor.describe(self.model))
+            return self._described(*_on_a_sample(prepared, experiment, plan, n_folds))
+        splits = self._splits(experiment.design, n_folds) if n_folds else []
+        parts, rows = _each_column(prepared, experiment, plan, splits)
+        if not features.parametric:
+            parts = _sketched(parts, Trained.of(experiment.X))
+        return (
+            self._described(parts, rows) if splits else self._unsplit(self._described(parts, rows))
+        )
+
+
+def _sketched(parts: list[Adjustment], trained: Trained) -> list[Adjustment]:
+    return [
+        replace(part, predictor=part.predictor and replace(part.predictor, trained=trained))
+        for part in parts
+    ]
+
+
+def _repeated(
+    fit: Callable[[Experiment, Array], Adjustment], experiment: Experiment, splits: list[Array]
+) -> Adjustment:
+    fits = [fit(experiment, folds) for folds in shown(splits, len(splits), "split")]
+    return averaged(fits, experiment)
 
 
 def _each_column(
-    prepared: Prepared, experiment: Experiment, plan: ModelPlan, folds: Array | None
+    prepared: Prepared, experiment: Experiment, plan: ModelPlan, splits: list[Array]
 ) -> tuple[list[Adjustment], Rows[Block]]:
     features, survey = prepared.features, prepared.survey
 
     def fit(prepared: Prepared, experiment: Experiment) -> Adjustment:
-        if folds is None:
+        if not splits:
             return _fitted(prepared, experiment, plan.interaction)
-        return _cross_fitted(prepared, experiment, plan.interaction, folds, plan.n_jobs)
+        return _repeated(
+            lambda rows, folds: _cross_fitted(prepared, rows, plan, folds), experiment, splits
+        )
 
     count = len(experiment.outcome_names)
-    if count == 1 or (folds is None and is_linear(features.model)):
+    if count == 1 or (not splits and is_linear(features.model)):
         part = fit(prepared, experiment)
         return [part], part.rows
     parts = []
@@ -167,7 +234,7 @@ def _each_column(
         if j and plan.second_model is not None:
             own = replace(own, features=replace(features, model=plan.second_model))
         parts.append(fit(own, experiment.outcome(j)))
-    if survey is not None and folds is None:
+    if survey is not None and not splits:
         return parts, survey.rows
     return parts, replace(experiment, design=parts[0].experiment.design).rows()
 
@@ -190,10 +257,10 @@ def _fitted(prepared: Prepared, experiment: Experiment, interaction: bool) -> Ad
 
 
 def _cross_fitted(
-    prepared: Prepared, experiment: Experiment, interaction: bool, folds: Array, n_jobs: int | None
+    prepared: Prepared, experiment: Experiment, plan: ModelPlan, folds: Array
 ) -> Adjustment:
     features, X, y = prepared.features, prepared.X, experiment.y
-    fitted, predictions = cross_fit(features, X, experiment, folds, interaction, n_jobs)
+    fitted, predictions = cross_fit(features, X, experiment, folds, plan.interaction, plan.n_jobs)
     spans = Span.of(predictions.T), Span.of(y)
     wild = tuple(extrapolation_findings(*spans, experiment))
     # A wild prediction for another arm's unit would move the estimate, but not its variance.
@@ -209,31 +276,30 @@ def _on_a_sample(
     prepared: Prepared, experiment: StreamedExperiment, plan: ModelPlan, n_folds: int
 ) -> tuple[list[Adjustment], Rows[Block]]:
     features = prepared.features
-    seed = int(generator(plan.random_state).integers(2**62))
+    seeds = generator(plan.random_state).integers(2**62, size=plan.n_repeats).tolist()
     second = replace(
         features, model=features.model if plan.second_model is None else plan.second_model
     )
     each = [features, *[second] * (len(experiment.outcome_names) - 1)]
-    folds = SampledFolds.fit(
-        each,
-        *experiment.sampled(prepared.X),
-        experiment.arms,
-        plan.interaction,
-        n_folds,
-        seed,
-        plan.n_jobs,
+    sample, arm = experiment.sampled(prepared.X)
+    fit = partial(SampledFolds.fit, each, sample, arm, experiment, plan.interaction, n_folds)
+    splits = [fit(seed, plan.n_jobs) for seed in shown(seeds, len(seeds), "split")]
+    rows, parts = experiment.rows(prepared.X).map(partial(with_predictions, splits)), []
+    trained = (
+        None if features.parametric else replace(Trained.of(sample.X), encode=features.transform)
     )
-    rows, parts = experiment.rows(prepared.X).map(folds.predicted), []
     findings = (
         *prepared.findings,
-        Finding(f"The models were fitted to a sample of {folds.n_rows:,} rows."),
+        Finding(f"The models were fitted to a sample of {len(arm):,} rows."),
     )
-    for j, (own, fitted) in enumerate(zip(each, folds.fitted)):
+    for j, own in enumerate(each):
         single: Experiment = experiment
         view = rows
         if len(each) > 1:
             single = experiment.outcome(j)
             view = rows.map(partial(Block.of_outcome, j=j))
         outcomes = Predictions(None, j * len(experiment.arms))
-        parts.append(Adjustment(single, outcomes, view, Predictor(own, fitted), None, findings))
+        fitted = CrossFit([fold for split in splits for fold in split.fitted[j].folds])
+        predictor = Predictor(own, fitted, trained, len(splits))
+        parts.append(Adjustment(single, outcomes, view, predictor, None, findings))
     return parts, rows

@@ -1,12 +1,14 @@
 """Progress bars, for work that turns out to be long."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 from skrand.numerics.parallel import recorded_warnings
+
+T = TypeVar("T")
 
 QUIET_SECONDS = 2
 _passes: ContextVar[Any] = ContextVar("passes", default=None)
@@ -24,6 +26,17 @@ def bar(total: int | None, unit: str, progress: bool | str = "auto") -> Any:
     if progress != "auto":
         return tqdm(total=total, unit=unit, disable=not progress)
     return tqdm(total=total, unit=unit, disable=not watched(), delay=QUIET_SECONDS, leave=False)
+
+
+def shown(items: Iterable[T], total: int, unit: str) -> Iterator[T]:
+    """Yield the items, and count them on a bar."""
+    if total < 2 or not watched():
+        yield from items
+        return
+    with bar(total, unit) as counter:
+        for item in items:
+            yield item
+            counter.update()
 
 
 @contextmanager

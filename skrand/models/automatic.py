@@ -1,0 +1,119 @@
+"""The parts of model="auto", and how they are joined."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import nnls
+from sklearn.ensemble import HistGradientBoostingRegressor
+
+from skrand.data.covariates import as_table
+from skrand.data.experiment import Experiment
+from skrand.design.design import Design
+from skrand.models.adapters import Model
+from skrand.models.adjustment import Adjustment, Predictor
+from skrand.models.crossfit import CrossFit
+from skrand.models.features import Features
+from skrand.models.outcomes import OutcomeModels, Predictions
+from skrand.models.regressors import GLM
+from skrand.numerics import Array, Matrix
+
+# In every arm. With fewer, cross-fitting and the join cost more than boosting gains.
+_LEAST_UNITS, _LEAST_DRAWS = 200, 20
+_LEAST_EVENTS = 5
+
+
+def is_auto(model: Model) -> bool:
+    return isinstance(model, str) and model == "auto"
+
+
+def shrunk_glm(experiment: Experiment) -> GLM:
+    """Return a logistic model if the first outcome is binary, with both values in every arm."""
+    y, design = np.atleast_2d(experiment.y)[0], experiment.design
+    binary = experiment.in_memory and bool(np.isin(y, (0, 1)).all())
+    if binary:
+        events = np.bincount(design.arm, y)
+        binary = np.minimum(events, design.sizes - events).min() >= _LEAST_EVENTS
+    return GLM("binomial" if binary else "gaussian", shrinkage="auto")
+
+
+def boosting(design: Design) -> Model:
+    leaves = int(np.clip(design.sizes.min() // 200, 6, 31))
+    return HistGradientBoostingRegressor(max_leaf_nodes=leaves, min_samples_leaf=10)
+
+
+def can_boost(experiment: Experiment) -> bool:
+    design = experiment.design
+    ample = design.sizes.min() >= _LEAST_UNITS and design.draws.sum(axis=0).min() >= _LEAST_DRAWS
+    return bool(ample and experiment.in_memory and design.most_folds() > 1)
+
+
+@dataclass(frozen=True)
+class Joined:
+    """One arm's model: a linear function of what each part predicts in each arm."""
+
+    parts: Sequence[Predictor]
+    intercept_: float
+    coef_: Array
+
+    def predict(self, X: Matrix) -> Array:
+        return self.of_imputed(_imputed(self.parts, as_table(X)))
+
+    def of_imputed(self, columns: Array) -> Array:
+        return self.intercept_ + columns @ self.coef_
+
+    def __repr__(self) -> str:
+        return f"Joined(intercept_={self.intercept_:.4g}, coef_={self.coef_.round(3).tolist()})"
+
+
+class JoinedModels(OutcomeModels):
+    """The arms' models share their parts, which therefore predict only once."""
+
+    @property
+    def words(self) -> str:
+        return "a shrunk GLM and gradient boosting joined in each arm"
+
+    def predict(self, X: Matrix) -> Array:
+        columns = _imputed(self.models[0].parts, X)
+        return np.column_stack([model.of_imputed(columns) for model in self.models])
+
+
+def _imputed(parts: Sequence[Predictor], X: Matrix) -> Array:
+    return np.hstack([part.predict(X) for part in parts])
+
+
+def joined(parts: Sequence[Adjustment], folds: Array) -> Adjustment:
+    """Regress y on the parts' held-out predictions. Each fold takes its slopes from the others."""
+    first, columns = parts[0], np.hstack([part.predictions() for part in parts])
+    experiment, design = first.experiment, first.experiment.design
+    weights = design.row_weights()
+    weights = np.ones(design.n_units) if weights is None else weights
+    predictors = [part.predictor for part in parts if part.predictor is not None]
+    values, fitted = np.empty((design.n_units, design.n_arms)), list[OutcomeModels]()
+    for fold, own in zip(np.unique(folds), zip(*(x.by_fold() for x in predictors))):
+        held = folds == fold
+        models = [
+            Joined(own, *_slopes(columns[rows], experiment.y[rows], weights[rows]))
+            for rows in design.members(~held)
+        ]
+        values[held] = np.column_stack([model.of_imputed(columns[held]) for model in models])
+        fitted.append(JoinedModels(models, experiment.arms))
+    # Each part prepares its own covariates.
+    features = Features(predictors[0].features.model, False)
+    findings = tuple(dict.fromkeys(x for part in parts for x in part.findings))
+    predictor = Predictor(features, CrossFit(fitted))
+    return replace(first, outcomes=Predictions(values), predictor=predictor, findings=findings)
+
+
+def _slopes(X: Array, y: Array, weights: Array) -> tuple[float, Array]:
+    """Fit least squares without negative slopes, which here would only fit noise.
+
+    A light ridge pulls toward zero the slope of a column that hardly varies.
+    """
+    centre, level = np.average(X, axis=0, weights=weights), np.average(y, weights=weights)
+    root = np.sqrt(weights / weights.sum())
+    X, y = (X - centre) * root[:, None], (y - level) * root
+    scale = np.linalg.norm(y) or 1.0
+    ridge = np.eye(len(centre)) / np.sqrt(len(y))
+    coef = nnls(np.vstack([X / scale, ridge]), np.append(y / scale, 0 * centre), maxiter=1000)[0]
+    return float(level - centre @ coef), coef
