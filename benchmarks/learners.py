@@ -1,6 +1,9 @@
 """Flexible learners and model selection: python -m benchmarks.learners."""
 
+import warnings
+from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingRegressor
@@ -8,7 +11,7 @@ from sklearn.linear_model import Lasso
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.tree import DecisionTreeRegressor
 
-from benchmarks.common import arguments, header, row, trial
+from benchmarks.common import REAL, arguments, header, row, trial
 from benchmarks.populations import assignment
 from skrand import (
     DifferenceInMeans,
@@ -18,7 +21,10 @@ from skrand import (
     make_effect_pipeline,
     simulate,
 )
-from skrand.datasets import load_nsw, make_heterogeneous
+from skrand.data.reading import read_experiment
+from skrand.datasets import load_nsw, make_heterogeneous, make_no_effect
+from skrand.exceptions import SkrandWarning
+from skrand.models.automatic import boosting, shrunk_glm
 
 LEARNERS = {
     "extra trees": (ModelAssisted(ExtraTreesRegressor(10)), 5),
@@ -34,6 +40,19 @@ LEARNERS = {
     ),
     "`ModelAssistedCV`": (ModelAssistedCV(), 5),
 }
+
+# The other trials with covariates, and the columns of any design.
+TRIALS = REAL | {
+    "antidepressant": ("week6", "treat == 1", "female baseline"),
+    "arthritis": ("month5", "treat == 1", "male age baseline"),
+    "awards": ("bagrut", "treat == 1", "girl siblings immigrant father_ed mother_ed lagscore"),
+    "bladder": ("event", "treat == 1", "recurrent"),
+    "colon": ("death", "arm != 'obs'", "age male obstruct adhere nodes differ extent surg"),
+    "gss_welfare": ("too_much", "treat == 1", "age female educ polviews"),
+    "ibs_dose": ("pain_relief", "dose > 0", "gender"),
+    "progresa": ("pri2000s", "treat == 1", "t1994 pri1994s avgpoverty pobtot1994 villages"),
+}
+DESIGNS = {"awards": {"clusters": "school"}, "electric": {"strata": "pair"}}
 
 
 def coverage(**options: Any) -> None:
@@ -72,6 +91,48 @@ def selection(**options: Any) -> None:
         row(name, f"{chosen:.2f}", *ends)
 
 
+def tables() -> Iterator[tuple[str, Any, Any, Any, dict[str, Any]]]:
+    for make, seed in ((make_heterogeneous, 8994), (make_no_effect, 18)):
+        X, outcomes, z = make(random_state=seed)
+        yield f"`{make.__name__}`", X, outcomes[range(len(z)), z], z, {}
+    for name, (outcome, treated, covariates) in TRIALS.items():
+        if (data := trial(name)) is not None:
+            data = data.dropna(subset=outcome)
+            data = data.sample(min(len(data), 10_000), random_state=0)
+            design = {role: data[column] for role, column in DESIGNS.get(name, {}).items()}
+            yield name, data[covariates.split()], data[outcome], data.eval(treated), design
+
+
+def widths() -> None:
+    warnings.simplefilter("ignore", SkrandWarning)
+    header("trial", "units", "over the shrunk GLM", "over boosting")
+    for name, X, y, z, design in tables():
+        experiment, means = read_experiment(X, {"y": y, "z": z}), []
+        for model in ("auto", shrunk_glm(experiment), boosting(experiment.design)):
+            fits = (ModelAssisted(model, random_state=k).fit(X, y, z, **design) for k in range(2))
+            means.append(np.mean([np.diff(fit.conf_int_) for fit in fits]))
+        row(name, f"{len(y):,}", *(f"{means[0] / other:.3f}" for other in means[1:]))
+
+
+def redrawn(estimator: Any, **options: Any) -> None:
+    """Cover a constant effect, for which no variance has room to spare."""
+    rng, unit = np.random.default_rng(0), np.arange(480)
+    X = rng.normal(size=(480, 3))
+    X = X[X[:, 2].argsort()]  # so that pairs and clusters are alike
+    signal = np.sin(2 * X[:, 0]) + X[:, 1] * X[:, 0] / 2 + X[:, 2] / 2
+    signal += rng.normal(size=480) / 2 + rng.normal(size=30).repeat(16) / 3
+    designs = {
+        "complete": (unit % 2, {}),
+        "pairs": (unit % 2, {"strata": unit // 2}),
+        "30 clusters": (unit // 16 % 2, {"clusters": unit // 16}),
+    }
+    header("design", "skewed", "binary")
+    for name, (z, design) in designs.items():
+        outcomes = np.exp(0.8 * signal), 1.0 * (signal > 1)
+        found = (simulate(estimator, X, y, z, **design, **options) for y in outcomes)
+        row(name, *(f"{100 * table['coverage'][0]:.1f}" for table in found))
+
+
 if __name__ == "__main__":
     given = arguments(__doc__, 1000, "only")
     if given.only in "coverage":
@@ -79,3 +140,18 @@ if __name__ == "__main__":
     if given.only in "selection":
         print("\nRMSE over the unadjusted RMSE.")
         selection(n_draws=given.draws * 3 // 10, random_state=0, n_jobs=given.jobs)
+    if given.only in "widths":
+        print('\nThe width of the interval with model="auto".')
+        widths()
+    redraws = {"n_draws": given.draws, "random_state": 0, "n_jobs": given.jobs}
+    if given.only in "auto":
+        print('\nCoverage with model="auto".')
+        redrawn(ModelAssisted("auto"), **redraws)
+    if given.only in "join":
+        print("\nThe same with a tree in boosting's place, which is quick and overfits more.")
+        tree = DecisionTreeRegressor(min_samples_leaf=3)
+        with mock.patch("skrand.models.plans.boosting", return_value=tree):
+            redrawn(ModelAssisted("auto"), **redraws | {"n_jobs": 1})
+    if given.only in "repeats":
+        print("\nCoverage with a full-grown tree and n_repeats=3.")
+        redrawn(ModelAssisted(DecisionTreeRegressor(), n_repeats=3), **redraws)

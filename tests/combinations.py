@@ -17,7 +17,7 @@ FACTORS = {
     "weights": ["none", "sampling", "some zero"],
     "missing": ["raise", "drop", "reweight"],
     "call": ["fit", "subgroup_effects", "randomization_test", "simulate"],
-    "model": ["default", "shrunk", "learner", "inner pipeline", "effect pipeline"],
+    "model": ["default", "shrunk", "auto", "learner", "inner pipeline", "effect pipeline"],
     "source": ["arrays", "pandas", "polars", "lazy", "arrow stream", "streamed", "dask"],
 }
 _STREAMS = {"streamed", "dask"}
@@ -56,6 +56,25 @@ REFUSALS = [
         "Reweighting corrects predictions by residuals, which makes them `ModelAssisted`.",
         "what ModelAssisted does",
         [{"estimator": _PREDICTING, "missing": {"reweight"}}],
+    ),
+    Refusal(
+        f'`model="auto"` in {named(_PREDICTING)}',
+        "Boosting is biased unless its residuals correct it, which makes them `ModelAssisted`.",
+        "as in ModelAssisted",
+        [{"estimator": _PREDICTING, "model": {"auto"}}],
+    ),
+    Refusal(
+        f"A learner in {named(_PREDICTING)}, in subgroups that leave a stratum without an arm",
+        "The jackknife compares the arms within each stratum.",
+        "jackknife needs every arm",
+        [
+            {
+                "estimator": _PREDICTING,
+                "model": {"learner"},
+                "call": {"subgroup_effects"},
+                "design": {"pairs", "blocked clusters"},
+            }
+        ],
     ),
     Refusal(
         f"On a stream or Dask: {named(others('estimator', *_SUMS))}, pipelines, "

@@ -30,6 +30,7 @@ ARGUMENTS = {"SurvivalEffect": {"horizon": 5.0}, "ModelAssistedCV": {"cv": 2}}
 UNSIGNED = {"ComplierEffect"}
 MODELS = {
     "shrunk": skrand.GLM(shrinkage="auto"),
+    "auto": "auto",
     "learner": DecisionTreeRegressor(max_depth=2, min_samples_leaf=10, random_state=0),
     "inner pipeline": make_pipeline(StandardScaler(), Ridge()),
 }
@@ -79,7 +80,8 @@ def estimator_of(cell, control):
     name, model = cell["estimator"], MODELS.get(cell["model"])
     options = {"missing": cell["missing"], "control": control, "random_state": 0}
     estimator = getattr(skrand, name)(**options, **ARGUMENTS.get(name, {}))
-    takes = {"model": model, "models": [model or skrand.GLM()], "adjustment": model or "auto"}
+    candidate = skrand.GLM() if model in (None, "auto") else model
+    takes = {"model": model, "models": [candidate], "adjustment": model or "auto"}
     estimator.set_params(**{k: takes[k] for k in takes.keys() & estimator.get_params().keys()})
     if cell["model"] != "effect pipeline":
         return estimator
@@ -132,7 +134,8 @@ def in_one_table(X, given):
 
 @pytest.mark.filterwarnings("ignore::skrand.exceptions.SkrandWarning")
 @pytest.mark.parametrize("cell", CELLS, ids=lambda cell: ", ".join(str(cell[k]) for k in FACTORS))
-def test_a_cell_mirrors_or_is_on_the_list_of_refusals(cell):
+def test_a_cell_mirrors_or_is_on_the_list_of_refusals(cell, monkeypatch):
+    monkeypatch.setattr("skrand.models.plans.boosting", lambda design: MODELS["learner"])  # quicker
     memory = 0.001 if cell["source"] == "streamed" else 1024
     with sklearn.config_context(working_memory=memory), dask.config.set(scheduler="sync"):
         if refused := refusals(cell):

@@ -10,6 +10,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from skrand.data.covariates import as_table
 from skrand.data.experiment import Experiment
 from skrand.design.design import Design
+from skrand.design.influence import MOST_LEVERAGE, Overfit, shared_leverage
 from skrand.models.adapters import Model
 from skrand.models.adjustment import Adjustment, Predictor
 from skrand.models.crossfit import CrossFit
@@ -19,7 +20,7 @@ from skrand.models.regressors import GLM
 from skrand.numerics import Array, Matrix
 
 # In every arm. With fewer, cross-fitting and the join cost more than boosting gains.
-_LEAST_UNITS, _LEAST_DRAWS = 200, 20
+_LEAST_UNITS, _LEAST_DRAWS = 200, 15
 _LEAST_EVENTS = 5
 
 
@@ -82,38 +83,47 @@ def _imputed(parts: Sequence[Predictor], X: Matrix) -> Array:
     return np.hstack([part.predict(X) for part in parts])
 
 
-def joined(parts: Sequence[Adjustment], folds: Array) -> Adjustment:
-    """Regress y on the parts' held-out predictions. Each fold takes its slopes from the others."""
-    first, columns = parts[0], np.hstack([part.predictions() for part in parts])
-    experiment, design = first.experiment, first.experiment.design
+def joined(parts: Sequence[Adjustment]) -> Adjustment:
+    """Regress y, in each arm, on the held-out predictions of parts that share their folds."""
+    columns = np.hstack([part.predictions() for part in parts])
+    experiment, design = parts[0].experiment, parts[0].experiment.design
     weights = design.row_weights()
     weights = np.ones(design.n_units) if weights is None else weights
+    lines, leverage = [], np.empty(design.n_units)
+    for rows in design.members():
+        cluster = None if design.cluster is None else design.cluster[rows]
+        level, coef, leverage[rows] = _line(
+            columns[rows], experiment.y[rows], weights[rows], cluster
+        )
+        lines.append((level, coef))
+    # This divides each residual by sqrt(1 - leverage), as hc2 does.
+    overfit = Overfit(1 - np.sqrt(1 - leverage.clip(0, MOST_LEVERAGE)), 0 * leverage)
     predictors = [part.predictor for part in parts if part.predictor is not None]
-    values, fitted = np.empty((design.n_units, design.n_arms)), list[OutcomeModels]()
-    for fold, own in zip(np.unique(folds), zip(*(x.by_fold() for x in predictors))):
-        held = folds == fold
-        models = [
-            Joined(own, *_slopes(columns[rows], experiment.y[rows], weights[rows]))
-            for rows in design.members(~held)
-        ]
-        values[held] = np.column_stack([model.of_imputed(columns[held]) for model in models])
-        fitted.append(JoinedModels(models, experiment.arms))
-    # Each part prepares its own covariates.
-    features = Features(predictors[0].features.model, False)
-    findings = tuple(dict.fromkeys(x for part in parts for x in part.findings))
-    predictor = Predictor(features, CrossFit(fitted))
-    return replace(first, outcomes=Predictions(values), predictor=predictor, findings=findings)
+    folds: list[OutcomeModels] = [
+        JoinedModels([Joined(own, *line) for line in lines], experiment.arms)
+        for own in zip(*(each.by_fold() for each in predictors))
+    ]
+    features = Features(predictors[0].features.model, False)  # each part prepares its own columns
+    return replace(
+        parts[0],
+        experiment=replace(experiment, overfit=overfit.joined(experiment.overfit or overfit)),
+        outcomes=Predictions(np.column_stack([level + columns @ coef for level, coef in lines])),
+        predictor=replace(predictors[-1], features=features, fitted=CrossFit(folds)),
+        findings=tuple(dict.fromkeys(x for part in parts for x in part.findings)),
+    )
 
 
-def _slopes(X: Array, y: Array, weights: Array) -> tuple[float, Array]:
-    """Fit least squares without negative slopes, which here would only fit noise.
-
-    A light ridge pulls toward zero the slope of a column that hardly varies.
-    """
+def _line(X: Array, y: Array, weights: Array, cluster: Array | None) -> tuple[float, Array, Array]:
+    """Return an intercept, slopes and leverages. A negative slope would only fit noise."""
     centre, level = np.average(X, axis=0, weights=weights), np.average(y, weights=weights)
     root = np.sqrt(weights / weights.sum())
     X, y = (X - centre) * root[:, None], (y - level) * root
     scale = np.linalg.norm(y) or 1.0
-    ridge = np.eye(len(centre)) / np.sqrt(len(y))
-    coef = nnls(np.vstack([X / scale, ridge]), np.append(y / scale, 0 * centre), maxiter=1000)[0]
-    return float(level - centre @ coef), coef
+    # A light ridge holds back the slope of a column that hardly varies.
+    X = np.vstack([X / scale, np.eye(len(centre)) / np.sqrt(len(y))])
+    coef = nnls(X, np.append(y / scale, 0 * centre), maxiter=1000)[0]
+    basis = np.linalg.qr(X[:, coef > 0])[0][: len(y)].T
+    leverage = (basis * basis).sum(axis=0)
+    if cluster is not None and coef.any():
+        leverage = shared_leverage(basis * root, basis / root, cluster, weights)
+    return float(level - centre @ coef), coef, leverage

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
@@ -12,7 +11,7 @@ import numpy as np
 
 from skrand.data.experiment import Experiment
 from skrand.data.streamed import StreamedExperiment
-from skrand.design.design import Design, Seed, generator
+from skrand.design.design import Seed, generator
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.options import check_choice
 from skrand.models.adapters import Model, is_linear
@@ -136,10 +135,6 @@ class ModelPlan:
     def _unsplit(self, adjustments: Adjustments) -> Adjustments:
         return adjustments if self.n_repeats == 1 else adjustments.noting(_NO_SPLIT)
 
-    def _splits(self, design: Design, n_folds: int) -> list[Array]:
-        rng = generator(self.random_state)
-        return [design.folds(n_folds, rng) for _ in range(self.n_repeats)]
-
     def _automatic(self, experiment: Experiment) -> Adjustments:
         """Join a shrunk GLM and boosting. The join needs folds, whatever cross_fit is."""
         glm, design = shrunk_glm(experiment), experiment.design
@@ -148,22 +143,19 @@ class ModelPlan:
             why = "an arm is small" if experiment.in_memory else "the rows are not in memory"
             note = Finding(f'model="auto" took the shrunk GLM alone, since {why}.')
             return alone.fit(experiment).noting(note)
-        linear = repaired(
-            alone._prepare(experiment), experiment, self.interaction, self.variance == "auto"
-        )
-        trees = replace(self, model=boosting(design))._prepare(replace(experiment, screened=True))
-        n_folds = number_of_folds(self.cross_fit, trees.features, design)
-        splits = self._splits(design, n_folds or number_of_folds(True, trees.features, design))
+        # One seed gives both parts, and all columns, the same folds.
+        seed = int(generator(self.random_state).integers(2**31))
+        folds = self.cross_fit if self.asks_for_folds else True
+        plan = replace(self, cross_fit=folds, random_state=seed, second_model=None)
 
-        def fit(column: Experiment, folds: Array) -> Adjustment:
-            own = replace(linear, features=replace(linear.features, model=shrunk_glm(column)))
-            return joined([_cross_fitted(x, column, self, folds) for x in (own, trees)], folds)
+        def fit(column: Experiment) -> Adjustment:
+            linear = replace(plan, model=shrunk_glm(column)).fit(column)
+            trees = replace(plan, model=boosting(design)).fit(replace(column, screened=True))
+            return joined([*linear.parts, *trees.parts])
 
         count = len(experiment.outcome_names)
-        columns = [experiment] if count == 1 else map(experiment.outcome, range(count))
-        parts = [_repeated(fit, column, splits) for column in columns]
-        rows = replace(experiment, design=parts[0].experiment.design).rows()
-        return self._described(_sketched(parts, Trained.of(experiment.X)), rows)
+        parts = [fit(experiment.outcome(j) if count > 1 else experiment) for j in range(count)]
+        return self._described(parts, replace(experiment, design=parts[0].experiment.design).rows())
 
     def _described(self, parts: list[Adjustment], rows: Rows[Block]) -> Adjustments:
         assert parts[0].predictor is not None
@@ -189,27 +181,11 @@ class ModelPlan:
         n_folds = number_of_folds(self.cross_fit, prepared.features, experiment.design)
         if n_folds and isinstance(experiment, StreamedExperiment):
             return self._described(*_on_a_sample(prepared, experiment, plan, n_folds))
-        splits = self._splits(experiment.design, n_folds) if n_folds else []
-        parts, rows = _each_column(prepared, experiment, plan, splits)
-        if not features.parametric:
-            parts = _sketched(parts, Trained.of(experiment.X))
-        return (
-            self._described(parts, rows) if splits else self._unsplit(self._described(parts, rows))
-        )
-
-
-def _sketched(parts: list[Adjustment], trained: Trained) -> list[Adjustment]:
-    return [
-        replace(part, predictor=part.predictor and replace(part.predictor, trained=trained))
-        for part in parts
-    ]
-
-
-def _repeated(
-    fit: Callable[[Experiment, Array], Adjustment], experiment: Experiment, splits: list[Array]
-) -> Adjustment:
-    fits = [fit(experiment, folds) for folds in shown(splits, len(splits), "split")]
-    return averaged(fits, experiment)
+        if not n_folds:
+            return self._unsplit(self._described(*_each_column(prepared, experiment, plan, [])))
+        rng = generator(self.random_state)
+        splits = [experiment.design.folds(n_folds, rng) for _ in range(self.n_repeats)]
+        return self._described(*_each_column(prepared, experiment, plan, splits))
 
 
 def _each_column(
@@ -220,9 +196,9 @@ def _each_column(
     def fit(prepared: Prepared, experiment: Experiment) -> Adjustment:
         if not splits:
             return _fitted(prepared, experiment, plan.interaction)
-        return _repeated(
-            lambda rows, folds: _cross_fitted(prepared, rows, plan, folds), experiment, splits
-        )
+        each = shown(splits, len(splits), "split")
+        fits = [_cross_fitted(prepared, experiment, plan, folds) for folds in each]
+        return averaged(fits, experiment)
 
     count = len(experiment.outcome_names)
     if count == 1 or (not splits and is_linear(features.model)):
@@ -246,9 +222,8 @@ def _fitted(prepared: Prepared, experiment: Experiment, interaction: bool) -> Ad
         fitted = fit_outcome_models(features, X, experiment, interaction)
         outcomes = Predictions(fitted.predict(X))
         findings = (*prepared.findings, OVERFIT)
-        return Adjustment(
-            experiment, outcomes, experiment.rows(), Predictor(features, fitted), X, findings
-        )
+        predictor = Predictor(features, fitted, Trained.of(experiment.X))
+        return Adjustment(experiment, outcomes, experiment.rows(), predictor, X, findings)
     rows = survey.rows
     fitted = fit_outcome_models(features, X, experiment, interaction, survey=survey)
     findings = (*prepared.findings, *separation_findings(fitted))
@@ -268,7 +243,9 @@ def _cross_fitted(
         predictions[folds == fold] = tamed(predictions[folds == fold], Span.of(y[folds != fold]))
     split = replace(experiment, design=experiment.design.within(folds))
     findings = (*prepared.findings, *wild)
-    predictor = Predictor(features, fitted)
+    predictor = Predictor(
+        features, fitted, None if features.parametric else Trained.of(experiment.X)
+    )
     return Adjustment(split, Predictions(predictions), split.rows(), predictor, X, findings)
 
 
