@@ -144,7 +144,8 @@ class ModelPlan:
             note = Finding(f'model="auto" took the shrunk GLM alone, since {why}.')
             return alone.fit(experiment).noting(note)
         # One seed gives both parts, and all columns, the same folds.
-        seed = int(generator(self.random_state).integers(2**31))
+        seed = self.random_state
+        seed = seed if isinstance(seed, int) else int(generator(seed).integers(2**31))
         folds = self.cross_fit if self.asks_for_folds else True
         plan = replace(self, cross_fit=folds, random_state=seed, second_model=None)
 
