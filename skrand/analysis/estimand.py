@@ -55,6 +55,13 @@ class Shifts(Protocol):
         """Return what to test once that effect is taken out of y, and what it multiplies."""
 
 
+@runtime_checkable
+class ReadsCovariates(Protocol):
+    """An estimand that X defines, so that no column of X may have been fitted to y."""
+
+    reads_covariates: ClassVar[bool]
+
+
 class Events(NamedTuple):
     """What pseudo-outcomes hide of the events behind them."""
 

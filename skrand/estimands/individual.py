@@ -43,6 +43,7 @@ class Individual:
 
     roles: ClassVar[tuple[str, ...]] = ()
     outcomes: ClassVar[Outcomes] = "one"
+    reads_covariates: ClassVar[bool] = True
 
     def columns(self, experiment: Experiment) -> Columns:
         encoder, X = experiment.held("IndividualEffects").encoded(drop_first=True)

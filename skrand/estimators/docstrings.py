@@ -9,12 +9,16 @@ _ENTRIES = {
     "model": """model : regressor, classifier or Pipeline, default=None
     Predicts the outcome from the covariates; None is ``GLM("gaussian")``. A classifier
     contributes its probabilities. A Pipeline receives X as it is; for any other model, text,
-    dates and missing values are encoded first.
+    dates and missing values are encoded first. With assisted means, ``"auto"`` joins a shrunk
+    GLM and gradient boosting, or takes the GLM alone if an arm has under 200 units.
 interaction : bool, default=True
     Whether each arm has its own model. If False, one model sees X and arm indicators.""",
     "cross_fit": """cross_fit : "auto", bool or int, default="auto"
     Whether each unit is predicted by models that did not see it. ``"auto"`` cross-fits all
     but GLMs and least-squares fits, on up to five folds. An integer is the number of folds.""",
+    "n_repeats": """n_repeats : int, default=1
+    How many random splits to average when cross-fitting, so that the result depends less on
+    ``random_state``. The lists in ``models_`` then hold every split's folds.""",
     "missing": """missing : {"raise", "drop", "reweight"}, default="raise"
     What a missing outcome gets. ``"drop"`` assumes that being missing is unrelated to the
     outcome. ``"reweight"`` assumes so only given the covariates and the arm, and needs X.""",

@@ -11,6 +11,7 @@ from skrand.models.features import Features
 from skrand.models.outcomes import OutcomeModels, fit_outcome_models
 from skrand.numerics import Array, Matrix
 from skrand.numerics.parallel import on_workers
+from skrand.numerics.progress import shown
 from skrand.numerics.tables import take
 
 
@@ -47,7 +48,7 @@ def cross_fit(
     bare = Experiment(None, experiment.y, experiment.arms, experiment.design)
     held_out = [folds == fold for fold in np.unique(folds)]
     work = partial(_fit_fold, features, X, bare, interaction)
-    results = list(on_workers(work, held_out, n_jobs))
+    results = list(shown(on_workers(work, held_out, n_jobs), len(held_out), "fold"))
     predictions = np.empty((len(folds), len(experiment.arms)))
     for rows, (_, values) in zip(held_out, results):
         predictions[rows] = values

@@ -6,6 +6,7 @@ import numpy as np
 
 from skrand.compose.pipeline import last_step
 from skrand.data.reading import read_experiment
+from skrand.models.reuse import in_sample
 from skrand.plot import style
 from skrand.plot.grid import along_column
 from skrand.plot.style import GUIDE, Axes
@@ -40,7 +41,8 @@ def fit(estimator: Any, X: Any, y: Any, z: Any, *, ax: Axes = None) -> Axes:
     """
     if not hasattr(estimator, "predict_outcomes"):
         raise TypeError("fit draws an estimator of an average effect, such as ModelAssisted.")
-    predictions = estimator.predict_outcomes(X)
+    with in_sample():
+        predictions = estimator.predict_outcomes(X)
     arms = last_step(estimator).arms_.tolist()
     if predictions.ndim > 2:
         raise ValueError("fit draws one outcome. Fit the estimator to one at a time.")
