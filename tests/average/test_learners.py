@@ -228,6 +228,7 @@ def test_turning_cross_fitting_off_warns():
     "last", [linear_model.Ridge(), DecisionTreeRegressor(max_depth=2)], ids=str
 )
 @pytest.mark.filterwarnings("ignore:The model's mean residual")  # a pooled ridge shrinks the arms
+@pytest.mark.filterwarnings("ignore:These are the rows")
 def test_a_pipeline_receives_x_untouched(estimator, interaction, last):
     X, y, z = experiment()
     frame = pd.DataFrame(

@@ -86,6 +86,7 @@ def test_only_the_used_columns_need_to_fit(library):
 
 
 @pytest.mark.parametrize("library", OPEN)
+@pytest.mark.filterwarnings("ignore:These are the rows")
 def test_a_kept_source_does_what_a_frame_does(library):
     def work(source):
         model = ModelAssisted(DecisionTreeRegressor(max_depth=2), random_state=0)

@@ -134,6 +134,7 @@ def test_coverage_with_a_wrong_model(estimator, outcome, share):
     assert (table["coverage"] >= least_coverage(120)).all()
 
 
+@pytest.mark.filterwarnings("ignore:The columns of ImputedOutcomes")
 def test_after_imputed_outcomes():
     X, y, z = experiment(400, outcome="count")
     pipeline = make_effect_pipeline(ImputedOutcomes(GLM("poisson")), IndividualEffects()).fit(
