@@ -45,6 +45,7 @@ class Individual:
 
     roles: ClassVar[tuple[str, ...]] = ()
     outcomes: ClassVar[Outcomes] = "one"
+    reads_covariates: ClassVar[bool] = True
 
     def columns(self, experiment: Experiment) -> Columns:
         encoder, X, _ = encoded(experiment.held("IndividualEffects"), self.modifiers)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Integral
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -14,8 +15,9 @@ from skrand.design.design import Seed, generator
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.options import check_choice
 from skrand.models.adapters import Model, is_linear
-from skrand.models.adjustment import Adjustment, Adjustments, Predictor
-from skrand.models.crossfit import cross_fit, number_of_folds
+from skrand.models.adjustment import Adjustment, Adjustments, Predictor, averaged
+from skrand.models.automatic import boosting, can_boost, is_auto, joined, shrunk_glm
+from skrand.models.crossfit import CrossFit, cross_fit, number_of_folds
 from skrand.models.crowding import is_crowded, with_shrinkage
 from skrand.models.diagnostics import (
     extrapolation_findings,
@@ -28,10 +30,12 @@ from skrand.models.features import Prepared, for_second_model, prepare
 from skrand.models.likelihood import fit_glm
 from skrand.models.outcomes import OutcomeModels, Predictions, fit_outcome_models
 from skrand.models.regressors import GLM
-from skrand.models.sampled import SampledFolds
+from skrand.models.reuse import Trained
+from skrand.models.sampled import SampledFolds, with_predictions
 from skrand.models.support import isolated_values, repaired
 from skrand.models.survey import Survey
 from skrand.numerics import Array
+from skrand.numerics.progress import shown
 from skrand.numerics.rows import Block, Rows
 from skrand.numerics.sums import Span
 
@@ -44,6 +48,7 @@ _SHRUNK = Finding(
     "An arm has few draws for so many slopes, which could cost more than they gain, so they were "
     'shrunk as by GLM(shrinkage="auto").'
 )
+_NO_SPLIT = Finding("Nothing was cross-fitted, so n_repeats had no splits to average.")
 
 
 class Plan(Protocol):
@@ -96,8 +101,14 @@ class ModelPlan:
     second_model: Model = None  # for later columns, such as a dose, that ``model`` cannot fit
     may_shrink: bool = True  # under variance="auto", where an arm has few draws for its slopes
     optional: bool = False  # whether X may be None, for no adjustment, if no model is named
+    n_repeats: int = 1  # the user's argument too
 
     predicts: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        count = self.n_repeats
+        if isinstance(count, bool) or not isinstance(count, int | Integral) or count < 1:
+            raise ValueError(f"n_repeats must be a whole number, at least 1; got {count!r}.")
 
     @property
     def asks_for_folds(self) -> bool:
@@ -105,7 +116,9 @@ class ModelPlan:
 
     def fit(self, experiment: Experiment) -> Adjustments:
         if experiment.X is None and self.model is None and self.optional:
-            return ArmMeansOnly().fit(experiment)
+            return self._unsplit(ArmMeansOnly().fit(experiment))
+        if is_auto(self.model):
+            return self._automatic(experiment)
         return self.adjust(self._prepare(experiment), experiment)
 
     def fit_together(self, experiment: Experiment) -> Adjustments | None:
@@ -118,6 +131,36 @@ class ModelPlan:
         # Whether an isolated value is taken for a code depends on the outcome.
         alone = self.variance == "auto" and isolated_values(prepared.survey) is not None
         return None if alone else self.adjust(prepared, experiment)
+
+    def _unsplit(self, adjustments: Adjustments) -> Adjustments:
+        return adjustments if self.n_repeats == 1 else adjustments.noting(_NO_SPLIT)
+
+    def _automatic(self, experiment: Experiment) -> Adjustments:
+        """Join a shrunk GLM and boosting. The join needs folds, whatever cross_fit is."""
+        glm, design = shrunk_glm(experiment), experiment.design
+        alone = replace(self, model=glm, second_model=GLM(shrinkage="auto"))
+        if not can_boost(experiment):
+            why = "an arm is small" if experiment.in_memory else "the rows are not in memory"
+            note = Finding(f'model="auto" took the shrunk GLM alone, since {why}.')
+            return alone.fit(experiment).noting(note)
+        # One seed gives both parts, and all columns, the same folds.
+        seed = self.random_state
+        seed = seed if isinstance(seed, int) else int(generator(seed).integers(2**31))
+        folds = self.cross_fit if self.asks_for_folds else True
+        plan = replace(self, cross_fit=folds, random_state=seed, second_model=None)
+
+        def fit(column: Experiment) -> Adjustment:
+            linear = replace(plan, model=shrunk_glm(column)).fit(column)
+            trees = replace(plan, model=boosting(design)).fit(replace(column, screened=True))
+            return joined([*linear.parts, *trees.parts])
+
+        count = len(experiment.outcome_names)
+        parts = [fit(experiment.outcome(j) if count > 1 else experiment) for j in range(count)]
+        return self._described(parts, replace(experiment, design=parts[0].experiment.design).rows())
+
+    def _described(self, parts: list[Adjustment], rows: Rows[Block]) -> Adjustments:
+        assert parts[0].predictor is not None
+        return Adjustments(parts, rows, parts[0].predictor.describe(self.model))
 
     def _prepare(self, experiment: Experiment) -> Prepared:
         check_choice("interaction", self.interaction, (True, False))
@@ -138,27 +181,28 @@ class ModelPlan:
                 )
         n_folds = number_of_folds(self.cross_fit, prepared.features, experiment.design)
         if n_folds and isinstance(experiment, StreamedExperiment):
-            parts, rows = _on_a_sample(prepared, experiment, plan, n_folds)
-        else:
-            design = experiment.design
-            folds = design.folds(n_folds, generator(self.random_state)) if n_folds else None
-            parts, rows = _each_column(prepared, experiment, plan, folds)
-        assert parts[0].predictor is not None
-        return Adjustments(parts, rows, parts[0].predictor.describe(self.model))
+            return self._described(*_on_a_sample(prepared, experiment, plan, n_folds))
+        if not n_folds:
+            return self._unsplit(self._described(*_each_column(prepared, experiment, plan, [])))
+        rng = generator(self.random_state)
+        splits = [experiment.design.folds(n_folds, rng) for _ in range(self.n_repeats)]
+        return self._described(*_each_column(prepared, experiment, plan, splits))
 
 
 def _each_column(
-    prepared: Prepared, experiment: Experiment, plan: ModelPlan, folds: Array | None
+    prepared: Prepared, experiment: Experiment, plan: ModelPlan, splits: list[Array]
 ) -> tuple[list[Adjustment], Rows[Block]]:
     features, survey = prepared.features, prepared.survey
 
     def fit(prepared: Prepared, experiment: Experiment) -> Adjustment:
-        if folds is None:
+        if not splits:
             return _fitted(prepared, experiment, plan.interaction)
-        return _cross_fitted(prepared, experiment, plan.interaction, folds, plan.n_jobs)
+        each = shown(splits, len(splits), "split")
+        fits = [_cross_fitted(prepared, experiment, plan, folds) for folds in each]
+        return averaged(fits, experiment)
 
     count = len(experiment.outcome_names)
-    if count == 1 or (folds is None and is_linear(features.model)):
+    if count == 1 or (not splits and is_linear(features.model)):
         part = fit(prepared, experiment)
         return [part], part.rows
     parts = []
@@ -167,7 +211,7 @@ def _each_column(
         if j and plan.second_model is not None:
             own = for_second_model(own, plan.second_model, experiment)
         parts.append(fit(own, experiment.outcome(j)))
-    if survey is not None and folds is None:
+    if survey is not None and not splits:
         return parts, survey.rows
     return parts, replace(experiment, design=parts[0].experiment.design).rows()
 
@@ -179,9 +223,8 @@ def _fitted(prepared: Prepared, experiment: Experiment, interaction: bool) -> Ad
         fitted = fit_outcome_models(features, X, experiment, interaction)
         outcomes = Predictions(fitted.predict(X))
         findings = (*prepared.findings, OVERFIT)
-        return Adjustment(
-            experiment, outcomes, experiment.rows(), Predictor(features, fitted), X, findings
-        )
+        predictor = Predictor(features, fitted, Trained.of(experiment.X))
+        return Adjustment(experiment, outcomes, experiment.rows(), predictor, X, findings)
     rows = survey.rows
     fitted = fit_outcome_models(features, X, experiment, interaction, survey=survey)
     findings = (*prepared.findings, *separation_findings(fitted))
@@ -190,10 +233,10 @@ def _fitted(prepared: Prepared, experiment: Experiment, interaction: bool) -> Ad
 
 
 def _cross_fitted(
-    prepared: Prepared, experiment: Experiment, interaction: bool, folds: Array, n_jobs: int | None
+    prepared: Prepared, experiment: Experiment, plan: ModelPlan, folds: Array
 ) -> Adjustment:
     features, X, y = prepared.features, prepared.X, experiment.y
-    fitted, predictions = cross_fit(features, X, experiment, folds, interaction, n_jobs)
+    fitted, predictions = cross_fit(features, X, experiment, folds, plan.interaction, plan.n_jobs)
     spans = Span.of(predictions.T), Span.of(y)
     wild = tuple(extrapolation_findings(*spans, experiment))
     # A wild prediction for another arm's unit would move the estimate, but not its variance.
@@ -201,7 +244,9 @@ def _cross_fitted(
         predictions[folds == fold] = tamed(predictions[folds == fold], Span.of(y[folds != fold]))
     split = replace(experiment, design=experiment.design.within(folds))
     findings = (*prepared.findings, *wild)
-    predictor = Predictor(features, fitted)
+    predictor = Predictor(
+        features, fitted, None if features.parametric else Trained.of(experiment.X)
+    )
     return Adjustment(split, Predictions(predictions), split.rows(), predictor, X, findings)
 
 
@@ -209,31 +254,30 @@ def _on_a_sample(
     prepared: Prepared, experiment: StreamedExperiment, plan: ModelPlan, n_folds: int
 ) -> tuple[list[Adjustment], Rows[Block]]:
     features = prepared.features
-    seed = int(generator(plan.random_state).integers(2**62))
+    seeds = generator(plan.random_state).integers(2**62, size=plan.n_repeats).tolist()
     second = replace(
         features, model=features.model if plan.second_model is None else plan.second_model
     )
     each = [features, *[second] * (len(experiment.outcome_names) - 1)]
-    folds = SampledFolds.fit(
-        each,
-        *experiment.sampled(prepared.X),
-        experiment.arms,
-        plan.interaction,
-        n_folds,
-        seed,
-        plan.n_jobs,
+    sample, arm = experiment.sampled(prepared.X)
+    fit = partial(SampledFolds.fit, each, sample, arm, experiment, plan.interaction, n_folds)
+    splits = [fit(seed, plan.n_jobs) for seed in shown(seeds, len(seeds), "split")]
+    rows, parts = experiment.rows(prepared.X).map(partial(with_predictions, splits)), []
+    trained = (
+        None if features.parametric else replace(Trained.of(sample.X), encode=features.transform)
     )
-    rows, parts = experiment.rows(prepared.X).map(folds.predicted), []
     findings = (
         *prepared.findings,
-        Finding(f"The models were fitted to a sample of {folds.n_rows:,} rows."),
+        Finding(f"The models were fitted to a sample of {len(arm):,} rows."),
     )
-    for j, (own, fitted) in enumerate(zip(each, folds.fitted)):
+    for j, own in enumerate(each):
         single: Experiment = experiment
         view = rows
         if len(each) > 1:
             single = experiment.outcome(j)
             view = rows.map(partial(Block.of_outcome, j=j))
         outcomes = Predictions(None, j * len(experiment.arms))
-        parts.append(Adjustment(single, outcomes, view, Predictor(own, fitted), None, findings))
+        fitted = CrossFit([fold for split in splits for fold in split.fitted[j].folds])
+        predictor = Predictor(own, fitted, trained, len(splits))
+        parts.append(Adjustment(single, outcomes, view, predictor, None, findings))
     return parts, rows
