@@ -22,11 +22,12 @@ from skrand.estimators.docstrings import documented
 from skrand.exceptions import Finding
 from skrand.inference.options import check_choice
 from skrand.models.adapters import Model
-from skrand.models.adjustment import Predictor
+from skrand.models.adjustment import Predictor, warn_if_reused
 from skrand.models.features import prepare
 from skrand.models.outcomes import fit_outcome_models
 from skrand.models.plans import ArmMeansOnly, ModelPlan, Plan
 from skrand.models.regressors import GLM
+from skrand.models.reuse import Trained
 from skrand.numerics import Array, Matrix
 
 _MANY = 10_000  # draws in every arm, from which two folds predict about as well as five
@@ -144,6 +145,7 @@ class EffectLearner(ExperimentMixin, BaseEstimator):
         effects : ndarray of shape (n_units,) or (n_units, n_arms - 1)
         """
         X = self._check_columns(X)
+        warn_if_reused(self._learned.predictors, X)
         effects = self._learned.predict(X)
         return effects[:, 0] if effects.shape[1] == 1 else effects
 
@@ -209,7 +211,8 @@ def learn(learner: EffectLearner, experiment: Experiment) -> Learned:
         fit_outcome_models(prepared.features, prepared.X, replace(single, y=t))
         for t in pseudo.values
     )
-    return Learned([Predictor(prepared.features, fit) for fit in fits], findings)
+    trained = None if prepared.features.parametric else Trained.of(experiment.X)
+    return Learned([Predictor(prepared.features, fit, trained) for fit in fits], findings)
 
 
 def _plan(learner: EffectLearner, design: Design) -> Plan:

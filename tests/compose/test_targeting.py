@@ -25,6 +25,7 @@ from skrand import (
     targeting_effects,
 )
 from skrand.design.design import Design
+from skrand.exceptions import ValidityWarning
 from tests.populations import experiment, least_coverage
 from tests.trials import trial
 
@@ -203,3 +204,10 @@ def test_scores_are_matched_to_arms_and_rows_by_label():
     assert_allclose(first.qini.effect, second.qini.effect)
     with pytest.raises(ValueError, match="indexes of y and ranking differ"):
         targeting_effects(scores["a"][::-1], None, pd.Series(y), z)
+
+
+def test_a_flexible_learner_warns_on_its_own_rows():
+    learner = EffectLearner(DecisionTreeRegressor(max_depth=3)).fit(X, y, z)
+    learner.predict(X + 1)
+    with pytest.warns(ValidityWarning, match="targeting_effects"):
+        learner.predict(X)
