@@ -88,4 +88,5 @@ def concluded(
     }
     estimates = estimates.noting(after=notes) if notes else estimates
     shape = (len(removed),) if len(removed) > 1 else ()
-    return Analysis(estimates, shape, attributes, partial(means.by_row, gradient), gradient)
+    influence, own = (partial(means.by_row, x) for x in (gradient, arms.own_gradient))
+    return Analysis(estimates, shape, attributes, influence, gradient, own)

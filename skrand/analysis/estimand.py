@@ -149,6 +149,7 @@ class Analysis:
     # To join results: how far each of the whole experiment's rows moves each entry.
     influence: Callable[[], Array]
     gradient: Array | None = None  # of the entries, in the arm means
+    arms_influence: Callable[[], Array] | None = None  # the same, for the arms' own values
 
     def noting(self, before: Iterable[Finding] = (), after: Iterable[Finding] = ()) -> Analysis:
         return replace(self, estimates=self.estimates.noting(before, after))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from skrand.design.design import Design
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.estimates import Estimates
 from skrand.inference.intervals import check_level
-from skrand.inference.joining import join_outcomes
+from skrand.inference.joining import Joint, join_outcomes
 from skrand.inference.options import check_choice
 from skrand.models.adjustment import Adjustments
 from skrand.models.plans import ArmMeansOnly, Plan
@@ -25,6 +26,7 @@ from skrand.numerics import Array
 
 MOST_ENTRIES = 10_000
 _MOST_SHARED = 20_000_000  # values in the covariance of all arm means of a shared fit
+_MOST_ARM_VALUES = 2000  # whose covariance a result keeps, for arms()
 _NEED_ROWS = "jackknife", "sharp"
 
 
@@ -56,6 +58,9 @@ def analyse(recipe: Recipe, experiment: Experiment) -> Analysis:
     several = len(experiment.outcome_names) > 1
     analysis = _several(recipe, rows) if several else _one(recipe, rows)
 
+    if analysis.estimates.setting.n_units < design.n_units:
+        setting = analysis.estimates.setting._replace(n_read=design.n_units)
+        analysis = replace(analysis, estimates=replace(analysis.estimates, setting=setting))
     before, after = list(experiment.findings), []
     if left := design.n_units - rows.design.n_units:
         before.append(Finding(f"{left:,} units have weight zero, and were left out."))
@@ -101,15 +106,25 @@ def _several(recipe: Recipe, experiment: Experiment) -> Analysis:
             with about(f"Outcome {name!r}"):
                 parts.append(estimand.effects(single))
         gradients = [part.gradient for part in parts if part.gradient is not None]
-        return _gathered(parts, experiment, means.covariance.by_blocks(gradients))
+        arms = means.covariance if means.covariance.size <= _MOST_ARM_VALUES else None
+        return _gathered(parts, experiment, Joint(means.covariance.by_blocks(gradients), arms))
     experiment.held("With these options, a fit to several outcomes")
     for j, name in enumerate(names):
         with about(f"Outcome {name!r}"):
             own = experiment.outcome(j)
             earlier = [x for x in own.findings if x not in experiment.findings]
             parts.append(_one(recipe, own).noting(earlier))
-    influence = np.concatenate([part.influence() for part in parts])
-    return _gathered(parts, experiment, joint_covariance(experiment, influence, options.population))
+    return _gathered(parts, experiment, joint_of(parts, experiment, options.population))
+
+
+def joint_of(parts: Sequence[Analysis], experiment: Experiment, population: str) -> Joint:
+    """Return the covariance of analyses that were made one by one."""
+
+    def of(influences: Sequence[Callable[[], Array]]) -> Covariance:
+        return joint_covariance(experiment, np.concatenate([f() for f in influences]), population)
+
+    own = [part.arms_influence for part in parts if part.arms_influence is not None]
+    return Joint(of([part.influence for part in parts]), of(own) if own else None)
 
 
 def _may_share(recipe: Recipe, experiment: Experiment) -> bool:
@@ -125,9 +140,12 @@ def _may_share(recipe: Recipe, experiment: Experiment) -> bool:
     )
 
 
-def _gathered(parts: Sequence[Analysis], experiment: Experiment, joint: Covariance) -> Analysis:
+def _gathered(parts: Sequence[Analysis], experiment: Experiment, joint: Joint) -> Analysis:
     def influence() -> Array:
         return np.concatenate([part.influence() for part in parts])
+
+    def of_arms() -> Array:
+        return np.concatenate([part.arms_influence() for part in parts if part.arms_influence])
 
     design, first = experiment.design, parts[0]
     base = first.estimates.setting._replace(design=design.describe(), n_units=design.n_units)
@@ -138,7 +156,14 @@ def _gathered(parts: Sequence[Analysis], experiment: Experiment, joint: Covarian
         attributes[name] = np.array(values) if isinstance(value, float | np.ndarray) else values
     attributes["outcome_names_"] = np.array(experiment.outcome_names, dtype=object)
     estimates = join_outcomes(each, experiment.outcome_names, joint, base)
-    return Analysis(estimates, (len(parts), *first.shape), attributes, influence)
+    return Analysis(
+        estimates,
+        (len(parts), *first.shape),
+        attributes,
+        influence,
+        None,
+        first.arms_influence and of_arms,
+    )
 
 
 def check_entries(count: int) -> None:

@@ -2,14 +2,14 @@
 
 import numbers
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
 from skrand.analysis.estimand import Analysis
-from skrand.analysis.means import joint_covariance
-from skrand.analysis.path import analyse, check_entries
+from skrand.analysis.path import analyse, check_entries, joint_of
 from skrand.compose.pipeline import fit_transformers, last_step, read_for, used_columns
 from skrand.data.batches import check_indexes, check_lengths
 from skrand.data.checks import imbalance_findings, unbalanced
@@ -17,12 +17,13 @@ from skrand.data.experiment import Experiment
 from skrand.data.naming import by_name, split_columns
 from skrand.data.roles import read_groups
 from skrand.data.sources import collected
+from skrand.design.design import Design
 from skrand.estimators.base import recipe_of
 from skrand.estimators.docstrings import documented
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.effects import Effects
 from skrand.inference.estimates import Estimates
-from skrand.inference.joining import join_subgroups, unavailable
+from skrand.inference.joining import Joint, join_subgroups, unavailable
 from skrand.numerics import Array
 
 _MOST_SUBGROUPS = 200
@@ -146,7 +147,7 @@ def _joined(
     design = experiment.design
     if not fitted:
         raise ValueError(f"No subgroup could be estimated. In {names[0]!r}: {results[0]}")
-    like, joint = fitted[0], None
+    like, joint = fitted[0], Joint(None)
     parts = [
         x.estimates
         if isinstance(x, Analysis)
@@ -155,9 +156,16 @@ def _joined(
     ]
     # Subgroups are independent unless they share a cluster, or the draws of a stratum.
     if not design.complete:
-        blank = np.zeros((len(like), design.n_units))
-        influence = [x.influence() if isinstance(x, Analysis) else blank for x in results]
-        joint = joint_covariance(experiment, np.concatenate(influence), like.setting.population)
+        blank = _without_influence(next(x for x in results if isinstance(x, Analysis)), design)
+        each = [x if isinstance(x, Analysis) else blank for x in results]
+        joint = joint_of(each, experiment, like.setting.population)
     title = f"{like.setting.title}, by subgroup"
     base = like.setting._replace(title=title, design=design.describe(), n_units=design.n_units)
     return join_subgroups(parts, names, joint, base)
+
+
+def _without_influence(like: Analysis, design: Design) -> Analysis:
+    size = len(like.estimates)
+    effects = partial(np.zeros, (size, design.n_units))
+    arms = partial(np.zeros, (size // (design.n_arms - 1) * design.n_arms, design.n_units))
+    return replace(like, influence=effects, arms_influence=like.arms_influence and arms)

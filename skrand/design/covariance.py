@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -113,6 +114,13 @@ class Blocks:
     blocks: Sequence[Covariance]
     places: Sequence[Array]  # of each group's estimates
 
+    def along(self, gradient: Array) -> tuple[Array, Array]:
+        each = [x.along(gradient[:, own]) for x, own in zip(self.blocks, self.places)]
+        terms, dfs = np.transpose(each, (1, 0, 2))
+        spread = (np.square(terms / np.maximum(terms.sum(axis=0), 1e-300)) / dfs).sum(axis=0)
+        variance = np.maximum((gradient @ self.matrix * gradient).sum(axis=1), 0)
+        return variance, np.divide(1, spread, out=np.full(len(spread), np.inf), where=spread > 0)
+
     def variability(self, rows: Array) -> float:
         apart = np.zeros_like(self.matrix)
         for block, own in zip(self.blocks, self.places):
@@ -120,6 +128,27 @@ class Blocks:
         metric = _metric(rows, apart)
         each = zip(self.blocks, self.places)
         return sum(_variability(x.parts, x.dfs, metric[np.ix_(own, own)]) for x, own in each)
+
+
+@dataclass(frozen=True)
+class Mapped:
+    """The covariance of linear combinations of some estimates."""
+
+    base: Spread
+    rows: Array
+
+    @cached_property
+    def matrix(self) -> Array:
+        return self.rows @ self.base.matrix @ self.rows.T
+
+    def along(self, gradient: Array) -> tuple[Array, Array]:
+        return self.base.along(gradient @ self.rows)
+
+    def variability(self, rows: Array) -> float:
+        return self.base.variability(rows @ self.rows)
+
+
+Spread: TypeAlias = Covariance | Blocks | Mapped
 
 
 def _metric(rows: Array, matrix: Array) -> Array:

@@ -15,7 +15,7 @@ from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.estimates import Estimates
 from skrand.inference.fieller import Fieller
 from skrand.inference.intervals import Wald, quantile
-from skrand.inference.limits import compare_arms
+from skrand.inference.limits import ComparedMeans, compare_arms
 from skrand.inference.scales import DIFFERENCE
 from skrand.numerics import Array
 
@@ -68,7 +68,10 @@ class Complier:
         moments = (pulled * gradients).sum(axis=2)
         pivot = Fieller(intention.pivot, compliance, moments[0], moments[1], gradients, tails)
         if self.interval != "wald":
-            estimates = replace(estimates, pivot=pivot)
+            strong = bool((compliance**2 >= 10 * pivot.variance).all())
+            estimates = replace(
+                estimates, pivot=pivot, arms=ComparedMeans(arms, DIFFERENCE, strong)
+            )
         estimates = estimates.noting(self._findings(intention, pivot, arms.arms))
         mix = np.array([np.ones(len(arms.arms)), -np.append(effect.mean(), effect)])
         analysis = concluded(means, arms, DIFFERENCE, estimates, mix, {"received": means.values[1]})

@@ -9,15 +9,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from skrand.analysis.arms import ArmFit
 from skrand.analysis.precision import variance_removed
-from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
-from skrand.data.labelled import by_label
 from skrand.estimators.base import EffectEstimator
 from skrand.estimators.docstrings import documented
+from skrand.inference.contrasts import contrast
 from skrand.inference.effects import estimates_of
 from skrand.inference.intervals import Estimate, WaldTest
-from skrand.inference.limits import compare_arms
-from skrand.inference.scales import FunctionScale
 from skrand.inference.table import Row, Table, from_rows
 from skrand.models.adjustment import warn_if_reused
 from skrand.numerics import Array, Matrix
@@ -68,7 +65,8 @@ class ArmsEstimator(EffectEstimator):
             A weight for each arm, by label or in the order of ``arms_``; they sum to zero.
             ``{"b": 1, "a": -1}`` compares b with a. On a ratio scale they average the logs of
             the means, so ``{"a": 0.5, "b": 0.5, "c": -1}`` compares the geometric mean of a and b
-            with c. To compare two arms pooled, give them one label.
+            with c. To compare two arms pooled, give them one label. ``result_.contrast`` takes
+            several at once.
 
         Returns
         -------
@@ -77,27 +75,10 @@ class ArmsEstimator(EffectEstimator):
             has a first axis if there are several outcomes.
         """
         check_is_fitted(self)
-        arms = self.arms_.tolist()
-        if isinstance(self._fits[0].scale, FunctionScale):
-            raise ValueError("contrast needs a named scale. Refit with another control= instead.")
-        weights = by_label(weights, arms)
-        if isinstance(weights, Mapping):
-            if unknown := [label for label in weights if label not in arms]:
-                raise ValueError(
-                    f"No arm is labelled {listing(unknown)}; they are {listing(arms)}."
-                )
-            weights = [weights.get(label, 0.0) for label in arms]
-        vector = np.asarray(weights, dtype=float)
-        if vector.shape != (len(arms),) or not abs(vector.sum()) < 1e-9 * np.abs(vector).sum():
-            raise ValueError(
-                f"A contrast needs a weight for each of the arms {listing(arms)}, and they must "
-                "sum to zero without all being zero."
-            )
-        setting, row = estimates_of(self.result_).setting, vector[None, 1:]
-        results = [compare_arms(fit.means, fit.scale, setting, row) for fit in self._fits]
+        found = contrast(estimates_of(self.result_), {"contrast": weights})
         names = "effect", "std_error", "conf_int", "p_value", "df", "studentised"
-        parts = [np.concatenate([getattr(x, name) for x in results]) for name in names]
-        if len(results) == 1:
+        parts = [getattr(found, name) for name in names]
+        if len(found) == 1:
             parts = [part[0] if part.ndim == 2 else part.item() for part in parts]
         return Estimate(*parts)
 

@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from skrand.design.covariance import Blocks, Covariance
+from skrand.design.covariance import Mapped, Spread
 from skrand.exceptions import Finding, ValidityWarning
+from skrand.inference.hypotheses import Hypothesis
 from skrand.inference.intervals import (
     Pivot,
     Pivots,
+    Sums,
     WaldTest,
     confidence_set,
-    quantile,
     studentise,
-    two_sided,
 )
-from skrand.inference.multiplicity import correct, information, sequential_critical, sequential_p
+from skrand.inference.looks import AnyTime, Once, Planned, Schedule, is_count
+from skrand.inference.multiplicity import correct
 from skrand.inference.options import check_choice
 from skrand.inference.scales import Axis
 from skrand.inference.table import Row, Table, from_rows
@@ -36,6 +36,7 @@ _CORRECTIONS = {
     "fdr": "Intervals and p-values control the false discovery rate",
 }
 _TRUSTED_ARM = 100
+_ONCE = Once()
 _TARGETS = {
     "finite": "the units in the experiment (finite population)",
     "super": "the population that the units were sampled from (super-population)",
@@ -64,9 +65,24 @@ class Setting(NamedTuple):
     n_units: int
     smallest_arm: int  # in draws
     findings: tuple[Finding, ...] = ()
+    n_read: int = 0  # with the units that were left out, if any
+    n_events: int | None = None  # where they measure the information, in place of the units
 
     def sentences(self) -> list[str]:
         return [f"Design: {self.design}.", f"Target: {_TARGETS[self.population]}."]
+
+
+class Arms(Protocol):
+    """What lies behind entries that compare each arm with the control, in runs."""
+
+    @property
+    def labels(self) -> Sequence[object]: ...
+
+    def own(self, setting: Setting) -> Estimates:
+        """Return each arm's own value."""
+
+    def pivot(self, weights: Array, setting: Setting) -> Pivot | None:
+        """Return the limits for sums of each run's entries, or None to join the entries' own."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,14 +92,16 @@ class Estimates:
     entries: tuple[Entry, ...]
     # The next five are on the scale of inference, which for a ratio is the log.
     value: Array
-    null: Array
+    null: Array  # NaN for the arms' own values, which have no test
     error: Array
-    covariance: Covariance | Blocks
+    covariance: Spread
     pivot: Pivot
     axis: Axis
     setting: Setting
     correction: str = ""
-    planned_units: float | None = None
+    schedule: Schedule = _ONCE
+    hypothesis: Hypothesis | None = None
+    arms: Arms | None = None
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -110,9 +128,17 @@ class Estimates:
     def conf_int(self) -> Array:
         return self.axis.back(self.pivot.limits(self._tests[0]))
 
-    @property
+    @cached_property
     def p_value(self) -> Array:
-        return self._tests[1]
+        hypothesis, df = self.hypothesis, self.df
+        if hypothesis is None:
+            return np.where(np.isnan(self.null), np.nan, self._tests[1])
+        t = hypothesis.evidence(self.pivot.limits, self.value, self.axis)
+        p = self.schedule.p_value(df, t)
+        if not hypothesis.one_sided:
+            return self._corrected(p)[1]
+        # An entry on the wrong side is no discovery, and must not pass on its share of the error.
+        return np.where(t > 0, self._corrected(np.where(t > 0, p, 1))[1] / 2, 1 - p / 2)
 
     @property
     def labels(self) -> Array:
@@ -123,27 +149,24 @@ class Estimates:
     def _tests(self) -> tuple[Array, Array]:
         """Return each entry's critical value and p-value."""
         df = self.pivot.df
+        alpha, p = self._corrected(self.schedule.p_value(df, self.pivot.evidence()))
+        return self.schedule.critical(df, alpha), p
+
+    def _corrected(self, p: Array) -> tuple[float, Array]:
         alpha = 1 - self.setting.level
-        t = self.pivot.evidence()
         family = np.flatnonzero(self._estimated & ~self._constant) if self.correction else ()
-        method = self._family_method
-        if self.planned_units is None:
-            p = two_sided(df, t)
-        else:
-            r = information(self.setting.n_units / self.planned_units, alpha)
-            p = sequential_p(r, t)
         if len(family):
-            alpha, p[family] = correct(
-                method, p[family], self._correlation(np.array(family)), alpha
+            correlation, given = (
+                self._correlation(np.array(family)),
+                np.nan_to_num(p[family], nan=1),
             )
-        if self.planned_units is None:
-            return quantile(df, alpha), p
-        return np.full(len(p), sequential_critical(r, alpha)), p
+            alpha, p[family] = correct(self._family_method, given, correlation, alpha)
+        return alpha, p
 
     @property
     def _family_method(self) -> str:
         # The largest of several paths has no known law, so Bonferroni's bound stands in.
-        looks = self.planned_units is not None and self.correction == "max-t"
+        looks = self.schedule != _ONCE and self.correction == "max-t"
         return "bonferroni" if looks else self.correction
 
     @property
@@ -164,12 +187,29 @@ class Estimates:
         check_choice("method", method, ("max-t", "holm", "fdr"))
         return replace(self, correction=method)._checked()
 
-    def sequential(self, planned_units: float) -> Estimates:
-        if isinstance(planned_units, bool) or not (
-            isinstance(planned_units, numbers.Real) and 2 <= float(planned_units) < np.inf
-        ):
-            raise ValueError(f"planned_units must be a number of units; got {planned_units!r}.")
-        result = replace(self, planned_units=float(planned_units))._checked()
+    def tested(self, null: Any, alternative: str) -> Estimates:
+        return replace(self, hypothesis=Hypothesis.of(null, alternative, self.axis))
+
+    def sequential(self, planned: Any, looks: object = None, final: bool = False) -> Estimates:
+        setting = self.setting
+        counted = "units" if setting.n_events is None else "events"
+        least = setting.n_units if setting.n_events is None else setting.n_events
+        if not (is_count(planned) and planned >= 2):
+            raise ValueError(f"planned_units must be a number of {counted}; got {planned!r}.")
+        check_choice("final", final, (True, False))
+        if looks is not None:
+            schedule = Planned.of(float(planned), counted, looks, final)
+            most = max(least, setting.n_read) if setting.n_events is None else least
+            if not least <= schedule.looks[-1] <= most:
+                raise ValueError(
+                    f"The last of looks is {schedule.looks[-1]:,.0f}, but this result rests on "
+                    f"{least:,} {counted}. List the looks so far, this one last."
+                )
+            return replace(self, schedule=schedule)._checked()
+        if final:
+            raise ValueError("final=True needs looks=. Without them, every look is alike.")
+        any_time = AnyTime.of(float(planned), least, counted, 1 - setting.level)
+        result = replace(self, schedule=any_time)._checked()
         if self.setting.smallest_arm >= _TRUSTED_ARM:
             return result
         early = Finding(
@@ -181,7 +221,9 @@ class Estimates:
         return result.noting(after=[early])
 
     def _checked(self) -> Estimates:
-        if self.planned_units is not None and self.correction == "fdr":
+        if self.correction == "fdr" and np.isnan(self.null).all():
+            raise ValueError('The arms\' own values have no discoveries. Use "max-t" or "holm".')
+        if self.schedule != _ONCE and self.correction == "fdr":
             raise ValueError(
                 'The false discovery rate is not supported with sequential. Use "max-t" or "holm".'
             )
@@ -193,12 +235,12 @@ class Estimates:
         return studentise(self.value - self.null, self.error)
 
     def joint_test(self) -> WaldTest:
-        self._check_one_look("joint_test")
+        self._check_joint("joint_test")
         # Each entry counts for as much as its own interval allows.
         return self.wald(self.pivot.evidence() * self.error)
 
     def equality_test(self) -> WaldTest:
-        self._check_one_look("equality_test")
+        self._check_joint("equality_test")
         terms: dict[str, set[str]] = {}
         for j in np.flatnonzero(self._estimated).tolist():
             terms.setdefault(self.entries[j].subgroup, set()).add(self.entries[j].term)
@@ -219,8 +261,14 @@ class Estimates:
         np.put_along_axis(rows, np.array(pairs), np.array([[1.0, -1.0]]), axis=1)
         return self.wald(self.value - self.null, rows)
 
-    def _check_one_look(self, name: str) -> None:
-        if self.planned_units is not None:
+    def _check_joint(self, name: str) -> None:
+        if np.isnan(self.null).all():
+            raise ValueError(
+                f"{name} needs effects, not the arms' own values. Call it before arms()."
+            )
+        if self.hypothesis is not None:
+            raise ValueError(f"{name} tests no margin. Call it before tested().")
+        if self.schedule != _ONCE:
             raise ValueError(
                 f"{name} is not supported with sequential: it holds for one look only."
             )
@@ -247,12 +295,44 @@ class Estimates:
 
     def only(self, index: Array) -> Estimates:
         """Return some of the entries."""
-        assert isinstance(self.covariance, Covariance)
-        spread = self.covariance.transform(np.eye(len(self))[index])
+        spread = Mapped(self.covariance, np.eye(len(self))[index])
         entries = tuple(self.entries[j] for j in index)
         value, null, error = (x[index] for x in (self.value, self.null, self.error))
         pivot = Pivots((self.pivot,), index)
         return Estimates(entries, value, null, error, spread, pivot, self.axis, self.setting)
+
+    def combined(
+        self, rows: Array, entries: Sequence[Entry], pivot: Pivot | None = None
+    ) -> Estimates:
+        """Return weighted sums of the entries, on the scale of inference."""
+        value, null = (
+            np.where(rows != 0, rows * x, 0).sum(axis=1) for x in (self.value, self.null)
+        )
+        known, used = ~np.isnan(value), rows != 0
+        spread = Mapped(self.covariance, rows * known[:, None])
+        variance, df = spread.along(np.eye(len(rows)))
+        if pivot is None:
+            # The entries' own limits may have fewer degrees of freedom than their variances.
+            shares = np.square(rows * np.nan_to_num(self.error))
+            shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
+            further = 1 / self.df - 1 / self.covariance.along(np.eye(len(self)))[1]
+            inverse = np.maximum(1 / df + shares**2 @ np.nan_to_num(further), 0)
+            df = np.divide(1, inverse, out=np.full(len(df), np.inf), where=inverse > 1e-12)
+            correlation = self._correlation(np.arange(len(self)))
+            pivot = Sums(
+                self.pivot, self.value, rows, correlation, null, np.where(known, df, np.nan)
+            )
+        constant = ~(used & ~self._constant).any(axis=1)
+        return replace(
+            self,
+            entries=tuple(x._replace(constant=flat) for x, flat in zip(entries, constant.tolist())),
+            value=value,
+            null=null,
+            error=np.where(known, np.sqrt(variance), np.nan),
+            covariance=spread,
+            pivot=pivot,
+            arms=None,
+        )
 
     def axis_attributes(self) -> dict[str, object]:
         """Describe the scale, for a figure."""
@@ -260,8 +340,9 @@ class Estimates:
         return {"scale": self.axis.words, "null": null, "log": self.axis.exponentiated and null > 0}
 
     def rows(self) -> list[Row]:
-        names = "effect", "std_error", "lower", "upper", "p_value"
+        names = ["effect", "std_error", "lower", "upper", "p_value"]
         columns = self.effect, self.std_error, *self.conf_int.T, self.p_value
+        names = names if self.hypothesis or not np.isnan(self.null).all() else names[:-1]
         return [
             dict(zip(names, map(float, row))) if known else dict.fromkeys(names)
             for known, row in zip(self._estimated, zip(*columns))
@@ -274,15 +355,16 @@ class Estimates:
         low, high = (finite.min(), finite.max()) if len(finite) else (np.inf, np.inf)
         df = f"{low:,.1f}" if high <= low + 0.05 else f"{low:,.1f} to {high:,.1f}"
         kind = "normal quantile" if low > 1e12 else f"t quantile on {df} df"
-        if self.planned_units is not None:
-            kind = f"valid at every look, narrowest at {self.planned_units:,.0f} units"
+        kind = self.schedule.words(kind)
         method = _METHODS.get(setting.method, setting.method)
         interval = f"Interval: {100 * setting.level:g}%, {method} variance, {kind}."
         if self.correction:
             interval += f" {_CORRECTIONS[self._family_method]}."
         elif self.entries[0].outcome or self.entries[0].subgroup:
             interval += " Each holds on its own; corrected() makes them hold together."
-        return [*setting.estimand, *setting.sentences(), interval, *map(str, setting.findings)]
+        tested = [self.hypothesis.sentence(self.axis, setting.level)] if self.hypothesis else []
+        findings = map(str, setting.findings)
+        return [*tested, *setting.estimand, *setting.sentences(), interval, *findings]
 
     def table(self) -> Table:
         keys = [key for key in ("outcome", "subgroup") if getattr(self.entries[0], key)] + ["term"]

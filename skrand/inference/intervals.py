@@ -6,17 +6,18 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize, special
+from scipy import special
 
-from skrand.design.covariance import Blocks, Covariance
+from skrand.design.covariance import Covariance, Spread
 from skrand.numerics import Array, Factor
 from skrand.numerics.linalg import inverse_root
 
-_CRITICALS = 2.0, 5.0, 10.0, 20.0, 37.0  # past the last, a normal tail is zero in floats
+_CRITICALS = 2.0, 5.0, 10.0, 20.0, 37.0, 1e3, 1e6
 
 
 class Estimate(NamedTuple):
@@ -129,23 +130,105 @@ class Pivots:
         return np.concatenate([part.evidence() for part in self.parts])[self.order]
 
 
+@dataclass(frozen=True)
+class Within:
+    """Limits that stay in the range of possible values."""
+
+    free: Pivot
+    low: float
+    high: float
+
+    @property
+    def df(self) -> Array:
+        return self.free.df
+
+    def limits(self, critical: Array) -> Array:
+        return self.free.limits(critical).clip(self.low, self.high)
+
+    def evidence(self) -> Array:
+        return self.free.evidence()
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Limits for weighted sums of estimates, from each one's own (Zou and Donner 2008).
+
+    So a sum keeps the allowances of its parts, and is Wald's where they all are.
+    """
+
+    parts: Pivot
+    values: Array  # of the parts
+    weights: Array
+    correlation: Array
+    null: Array
+    df: Array
+
+    @cached_property
+    def _rounds(self) -> list[list[int]]:
+        """Group sums that share no part, whose limits one call of the parts can serve."""
+        rounds: list[tuple[list[int], Array]] = []
+        for j, used in enumerate(self.weights != 0):
+            free = next((each for each in rounds if not (each[1] & used).any()), None)
+            if free is None:
+                rounds.append(free := ([], np.zeros_like(used)))
+            free[0].append(j)
+            free[1][used] = True
+        return [rows for rows, _ in rounds]
+
+    @property
+    def value(self) -> Array:
+        return np.where(self.weights != 0, self.weights * self.values, 0).sum(axis=1)
+
+    def limits(self, critical: Array) -> Array:
+        margins = np.empty((len(critical), 2))
+        for rows in self._rounds:
+            weights = self.weights[rows]
+            own = np.maximum(np.nan_to_num(critical[rows]) @ (weights != 0), 0)
+            down, up = np.abs(self.parts.limits(own).T - self.values)[:, None]
+            moves = np.where(weights != 0, np.where(weights > 0, [down, up], [up, down]), 0)
+            endless = np.isinf(moves)
+            moves = np.where(endless, 0, moves) * weights
+            joined = np.sqrt(np.maximum((moves @ self.correlation * moves).sum(axis=2), 0))
+            margins[rows] = np.where(endless.any(axis=2), np.inf, joined).T
+        return self.value[:, None] + margins * [-1, 1]
+
+    def evidence(self) -> Array:
+        return inverted(self.limits, self.value, self.null)
+
+
 def inverted(limits: Callable[[Array], Array], value: Array, null: Factor) -> Array:
     """Return the critical value at which each of some nested intervals reaches ``null``."""
-    nulls, found = np.broadcast_to(null, value.shape), np.zeros(len(value))
-    for j, sign in enumerate(np.sign(value - nulls)):
+    sign, rows = np.sign(value - null), np.arange(len(value))
 
-        def clearance(critical: float, j: int = j, sign: float = sign) -> float:
-            limit = limits(np.full(len(value), critical))[j, int(sign < 0)]
-            return float(np.arctan(sign * (limit - nulls[j])))  # a limit may be infinite
+    def clearance(critical: Array) -> Array:
+        return sign * (limits(critical)[rows, 1 * (sign < 0)] - null)
 
-        inner = 0.0
-        for outer in _CRITICALS if clearance(inner) > 0 else ():
-            if clearance(outer) <= 0:
-                inner = optimize.brentq(clearance, inner, outer, xtol=1e-11)
-                break
-            inner = outer
-        found[j] = sign * inner
-    return found
+    inner, outer, at_outer = np.zeros((3, len(value)))
+    at_inner = clearance(inner)
+    clear = at_inner > 0
+    for critical in _CRITICALS:
+        if not clear.any():
+            break
+        found = clearance(np.full(len(value), critical))
+        outer, at_outer = np.where(clear, critical, outer), np.where(clear, found, at_outer)
+        clear &= found > 0
+        inner, at_inner = np.where(clear, critical, inner), np.where(clear, found, at_inner)
+    # The Illinois rule, for all entries at once. It bisects where a limit is infinite or a step.
+    last = np.zeros(len(value))
+    for turn in range(120):
+        if not (outer - inner > 1e-11 * (1 + inner)).any():
+            break
+        with np.errstate(all="ignore"):
+            share = at_inner / (at_inner - at_outer)
+        share = np.where((share > 0) & (share < 1) & (turn < 20), share, 0.5)
+        middle = inner + share * (outer - inner)
+        found = clearance(middle)
+        side = np.where(found > 0, 1.0, -1.0)
+        kept = np.where(side == last, 0.5, 1)
+        inner, at_inner = np.where(side > 0, [middle, found], [inner, at_inner * kept])
+        outer, at_outer = np.where(side < 0, [middle, found], [outer, at_outer * kept])
+        last = side
+    return sign * inner
 
 
 def errors(value: Array, covariance: Covariance, gradient: Array) -> tuple[Array, Array]:
@@ -215,9 +298,7 @@ def _hotelling(m: int, nu: float) -> float:
     return m * (nu + m - 1) / nu
 
 
-def confidence_set(
-    center: Array, covariance: Covariance | Blocks, rows: Array, level: float
-) -> ConfidenceSet:
+def confidence_set(center: Array, covariance: Spread, rows: Array, level: float) -> ConfidenceSet:
     """Return the Wald set for some combinations: Hotelling's, where the variance has few df."""
     matrix = rows @ covariance.matrix @ rows.T
     rank = int(np.linalg.matrix_rank(rows / np.maximum(np.abs(rows).max(axis=0), 1e-300)))

@@ -1,16 +1,24 @@
 """Join the effects of several outcomes or subgroups, each of which keeps its own interval."""
 
-from collections.abc import Sequence
-from typing import Literal, cast
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
 from skrand.data.columns import listing
 from skrand.design.covariance import Blocks, Covariance
 from skrand.exceptions import Finding
-from skrand.inference.estimates import Entry, Estimates, Setting
-from skrand.inference.intervals import Pivots, Wald
+from skrand.inference.estimates import Arms, Entry, Estimates, Setting
+from skrand.inference.intervals import Pivot, Pivots, Wald
 from skrand.numerics import Array
+
+
+class Joint(NamedTuple):
+    """What gives the parts their correlation. None means that subgroups are independent."""
+
+    effects: Covariance | None
+    arms: Covariance | None = None
 
 
 def unavailable(like: Estimates, finding: Finding) -> Estimates:
@@ -18,26 +26,70 @@ def unavailable(like: Estimates, finding: Finding) -> Estimates:
     blank = np.full(len(like), np.nan)
     nothing = Covariance(np.zeros((0, len(like), len(like))), np.empty(0))
     entries = tuple(Entry(entry.term, entry.outcome) for entry in like.entries)
-    setting = like.setting._replace(findings=(finding,))
+    setting = like.setting._replace(findings=(finding,), n_events=None)
     pivot = Wald(blank, 0.0, blank, blank)
-    return Estimates(entries, blank, blank, blank, nothing, pivot, like.axis, setting)
+    arms = like.arms and _Unavailable(like.arms, len(like), finding)
+    return Estimates(entries, blank, blank, blank, nothing, pivot, like.axis, setting, arms=arms)
+
+
+@dataclass(frozen=True)
+class _Unavailable:
+    like: Arms
+    n_entries: int
+    finding: Finding
+
+    @property
+    def labels(self) -> Sequence[object]:
+        return self.like.labels
+
+    def own(self, setting: Setting) -> Estimates:
+        return unavailable(self.like.own(setting), self.finding)
+
+    def pivot(self, weights: Array, setting: Setting) -> Pivot:
+        blank = np.full(self.n_entries // weights.shape[1] * len(weights), np.nan)
+        return Wald(blank, 0.0, blank, blank)
+
+
+@dataclass(frozen=True)
+class _JoinedArms:
+    parts: Sequence[Arms]
+    names: Sequence[str]
+    join: Callable[..., Estimates]
+    joint: Covariance | None  # of the arms' own values
+    runs: Array  # the order in which the parts' runs stand
+
+    @property
+    def labels(self) -> Sequence[object]:
+        return self.parts[0].labels
+
+    def own(self, setting: Setting) -> Estimates:
+        if self.joint is None and self.join is join_outcomes:
+            raise ValueError("arms() is not supported for so many outcomes. Fit fewer at a time.")
+        parts = [part.own(setting) for part in self.parts]
+        return self.join(parts, self.names, Joint(self.joint), setting)
+
+    def pivot(self, weights: Array, setting: Setting) -> Pivot | None:
+        parts = tuple(part.pivot(weights, setting) for part in self.parts)
+        order = (self.runs[:, None] * len(weights) + np.arange(len(weights))).ravel()
+        return None if None in parts else Pivots(cast(tuple[Pivot, ...], parts), order)
 
 
 def join_outcomes(
-    parts: Sequence[Estimates], names: Sequence[str], joint: Covariance, base: Setting
+    parts: Sequence[Estimates], names: Sequence[str], both: Joint, base: Setting
 ) -> Estimates:
-    """``joint`` gives their correlation and, as they share their units, the degrees of freedom."""
+    """``both`` gives their correlation and, as they share their units, the degrees of freedom."""
+    joint = cast(Covariance, both.effects)
     matched = _matched(joint, parts)
     rest = np.zeros((joint.size,) * 2)
     for part, own in zip(parts, _runs(parts)):
         rest[own, own] = part.covariance.matrix - matched.parts[:, own, own].sum(axis=0)
-    return _joined(parts, names, "outcome", np.arange(joint.size), matched.plus(rest), base)
+    return _joined(parts, names, "outcome", np.arange(joint.size), matched.plus(rest), both, base)
 
 
 def join_subgroups(
-    parts: Sequence[Estimates], names: Sequence[str], joint: Covariance | None, base: Setting
+    parts: Sequence[Estimates], names: Sequence[str], both: Joint, base: Setting
 ) -> Estimates:
-    """``joint`` gives their correlation; None means that they are independent."""
+    joint = both.effects
     outcomes: dict[str, int] = {}
     ranks = [outcomes.setdefault(x.outcome, len(outcomes)) for part in parts for x in part.entries]
     order, runs = np.argsort(ranks, kind="stable"), _runs(parts)
@@ -53,7 +105,7 @@ def join_subgroups(
     blocks = [Covariance(block.parts, block.dfs * share) for block in blocks]
     places = np.argsort(order)
     spread = Blocks(matrix[np.ix_(order, order)], blocks, [places[run] for run in runs])
-    return _joined(parts, names, "subgroup", order, spread, base)
+    return _joined(parts, names, "subgroup", order, spread, both, base)
 
 
 def _finite_df(covariance: Covariance) -> float:
@@ -71,6 +123,7 @@ def _joined(
     kind: Literal["outcome", "subgroup"],
     order: Array,
     spread: Covariance | Blocks,
+    joint: Joint,
     base: Setting,
 ) -> Estimates:
     entries = [
@@ -84,12 +137,18 @@ def _joined(
     setting = base._replace(
         estimand=tuple(finding.message for finding in sentences),
         method=" or ".join(dict.fromkeys(s.method for s in settings)),
+        n_events=base.n_events and sum(s.n_events or 0 for s in settings),
         smallest_arm=min(s.smallest_arm for s in settings),
         findings=_merged([s.findings for s in settings], names, kind),
     )
     pivot = Pivots(tuple(part.pivot for part in parts), order)
     ordered = tuple(entries[j] for j in order)
-    return Estimates(ordered, value, null, error, spread, pivot, parts[0].axis, setting)
+    joined = Estimates(ordered, value, null, error, spread, pivot, parts[0].axis, setting)
+    each = [part.arms for part in parts if part.arms is not None]
+    if len(each) < len(parts):
+        return joined
+    join, size = join_outcomes if kind == "outcome" else join_subgroups, len(each[0].labels) - 1
+    return replace(joined, arms=_JoinedArms(each, names, join, joint.arms, order[::size] // size))
 
 
 def _matched(joint: Covariance, parts: Sequence[Estimates]) -> Covariance:

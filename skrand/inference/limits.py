@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -12,16 +13,19 @@ from skrand.design.covariance import Covariance
 from skrand.design.tails import FEW
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.estimates import Entry, Estimates, Setting
-from skrand.inference.intervals import Pivot, Wald, errors, quantile
+from skrand.inference.intervals import Pivot, Wald, Within, errors, quantile
 from skrand.inference.observed import Observed
 from skrand.inference.rates import FEW_EVENTS, Mover, correlation_of, worth
-from skrand.inference.scales import DIFFERENCE, FunctionScale, Scale
+from skrand.inference.scales import DIFFERENCE, Axis, FunctionScale, Scale
 from skrand.numerics import Array
 
 _RATES = Finding(
     f"An arm has under {FEW_EVENTS} events or non-events, so the limits join Jeffreys' intervals "
     "for the arms' rates (MOVER)."
 )
+_SKEWED = Finding("The residuals are skewed, so one limit was moved outward.")
+LIMIT_REMARKS = _RATES.message, _SKEWED.message
+_OWN_RATES = Finding("With so few events or non-events, the arms' limits are Jeffreys'.")
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,13 @@ class ArmMeans:
             return effects, gradient @ self.jacobian
         others = self.covariance.size - len(self.values)
         return effects, np.pad(gradient, ((0, 0), (0, others))) if others else gradient
+
+    @property
+    def own_gradient(self) -> Array:
+        plain = self.jacobian is None
+        return (
+            np.eye(len(self.values), self.covariance.size) if plain else cast(Array, self.jacobian)
+        )
 
     def own_covariance(self) -> Array:
         matrix = self.with_unseen_events().matrix
@@ -76,8 +87,8 @@ def compare_arms(
     if weights is not None:
         value = weights @ value
         gradient = weights @ gradient
-        null = null[:1]
-        entries = (Entry("contrast"),)
+        null = null[:1].repeat(len(weights))
+        entries = (Entry("contrast"),) * len(weights)
     covariance, observed = means.with_unseen_events(), means.observed
     error, df = errors(value, covariance, gradient)
     wald, findings = Wald(value, null, error, df), list[Finding]()
@@ -112,7 +123,44 @@ def compare_arms(
             findings.append(Finding(f"{message} of half an event."))
     if findings:
         setting = setting._replace(findings=(*setting.findings, *findings))
-    return Estimates(entries, value, null, error, spread, pivot, scale.axis, setting)
+    behind = ComparedMeans(means, scale)
+    return Estimates(entries, value, null, error, spread, pivot, scale.axis, setting, arms=behind)
+
+
+@dataclass(frozen=True)
+class ComparedMeans:
+    """The ``Arms`` of one outcome."""
+
+    means: ArmMeans
+    scale: Scale
+    smooth: bool = True  # whether the delta method serves for contrasts
+
+    @property
+    def labels(self) -> Sequence[object]:
+        return self.means.arms
+
+    def pivot(self, weights: Array, setting: Setting) -> Pivot | None:
+        if isinstance(self.scale, FunctionScale):
+            raise ValueError("contrast needs a named scale. Refit with another control= instead.")
+        return compare_arms(self.means, self.scale, setting, weights).pivot if self.smooth else None
+
+    def own(self, setting: Setting) -> Estimates:
+        means, observed = replace(self.means, conditional=None), self.means.observed
+        covariance, gradient, value = means.with_unseen_events(), means.own_gradient, means.values
+        error, df = errors(value, covariance, gradient)
+        support, each = observed.support, np.eye(len(value))
+        flat = _without_variance(means, gradient, error) & ~observed.constant
+        wald = Wald(value, value, error, np.minimum(df, support.df(each / support.draws)))
+        wald = _allow_unseen(wald, flat, gradient, observed, setting.level)
+        lone = support.few & (support.draws < 1 + 1e-9)
+        pivot: Pivot = replace(wald, spread=np.where(lone, np.inf, wald.spread))
+        if means.variance == "auto" and _are_rare_rates(means, DIFFERENCE):
+            pivot = _for_rates(means, DIFFERENCE, each, gradient)
+            setting = setting._replace(findings=(*setting.findings, _OWN_RATES))
+        pivot = Within(pivot, 0, observed.width) if observed.width else pivot
+        entries = tuple(Entry(str(arm)) for arm in means.arms)
+        spread, blank = covariance.transform(gradient), np.full(len(value), np.nan)
+        return Estimates(entries, value, blank, error, spread, pivot, Axis("mean"), setting)
 
 
 def _are_rare_rates(means: ArmMeans, scale: Scale) -> bool:
@@ -131,7 +179,9 @@ def _for_rates(means: ArmMeans, scale: Scale, weights: Array, gradient: Array) -
     sizes = np.where(support.sparse, np.minimum(sizes, rows), sizes)
     # Jeffreys' limits allow for few rows, so only the design's further loss of df is left.
     terms = gradient[:, :n_arms] ** 2 * matrix.diagonal()
-    of_rows = np.square(terms / terms.sum(axis=1, keepdims=True)) @ (1 / (observed.sizes - 1))
+    of_rows = np.square(terms / np.maximum(terms.sum(axis=1, keepdims=True), 1e-300)) @ (
+        1 / (observed.sizes - 1)
+    )
     further = 1 / means.covariance.along(gradient)[1] - of_rows
     df = np.divide(1, further, out=np.full(len(further), np.inf), where=further > 1e-3)
     return Mover(means.values, sizes, correlation_of(matrix, observed.events()), weights, scale, df)
@@ -145,7 +195,7 @@ def _widened(
     pulls, support = gradient[:, : len(means.arms)], observed.support
     if tails is not None and np.count_nonzero(lean := tails.lean(gradient, error) * (error > 0)):
         pivot = replace(pivot, lean=capped(lean, error, scale))
-        findings.append(Finding("The residuals are skewed, so one limit was moved outward."))
+        findings.append(_SKEWED)
     if support.few.any():
         lone = pulls[:, support.draws < 1 + 1e-9].any(axis=1)
         df = np.minimum(pivot.df, support.df(pulls**2 / support.draws))

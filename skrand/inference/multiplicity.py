@@ -1,4 +1,4 @@
-"""Levels and p-values that hold for many estimates at once, or for many looks at one."""
+"""Levels and p-values that hold for many estimates at once."""
 
 import math
 from functools import lru_cache
@@ -106,16 +106,3 @@ def correct(method: str, p: Array, correlation: Array, alpha: float) -> tuple[fl
         return alpha / m, np.minimum(m * p, 1)
     adjusted = stats.false_discovery_control(p)
     return alpha * max(int(np.count_nonzero(adjusted <= alpha)), 1) / m, adjusted
-
-
-def information(share: float, alpha: float) -> float:
-    """Return the r of Waudby-Smith and others (2024), tuned to be narrowest at a share of 1."""
-    return share * (-special.lambertw(-(alpha**2) / math.e, -1).real - 1)
-
-
-def sequential_critical(r: float, alpha: float) -> float:
-    return math.sqrt((1 + 1 / r) * math.log((1 + r) / alpha**2))
-
-
-def sequential_p(r: float, t: Array) -> Array:
-    return np.minimum(math.sqrt(1 + r) * np.exp(-(t**2) * r / (2 * (1 + r))), 1)

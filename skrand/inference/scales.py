@@ -29,6 +29,12 @@ class Axis(NamedTuple):
         with np.errstate(over="ignore"):
             return np.exp(values) - self.subtracted
 
+    def forward(self, values: Array) -> Array:
+        if not self.exponentiated:
+            return values
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(values + self.subtracted)
+
     def slope(self, values: Array) -> Array:
         return np.exp(values) if self.exponentiated else np.ones(len(values))
 

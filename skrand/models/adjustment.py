@@ -104,8 +104,10 @@ class Adjustment:
         outcomes = self.outcomes
         if isinstance(outcomes, OutcomeModels):
             if self.predictor is None:  # each arm's own mean
-                means = [fit.coef.item() for fit in outcomes.equations]
-                return np.tile(means, (self.experiment.design.n_units, 1))
+                design = self.experiment.design
+                block = self.rows.sum(lambda block: [block])[0]
+                means = [outcomes.mean(block, arm)[0] for arm in range(design.n_arms)]
+                return np.tile(means, (design.n_units, 1))
             return outcomes.predict(np.asarray(self.X))
         assert outcomes.values is not None
         return outcomes.values

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from skrand.inference.effects import Effects, estimates_of
+from skrand.inference.looks import Once
 from skrand.inference.table import Table
 from skrand.planning.power import PowerPlan
 from skrand.plot import style
@@ -142,7 +143,7 @@ def sequence(looks: Iterable[Any], *, ax: Axes = None) -> Axes:
     if scale["log"]:
         ax.set_yscale("log")
         style.log_ticks(ax.yaxis, *ax.get_ylim())
-    kind = "sequential" if all(x.planned_units for x in results) else "one-look"
+    kind = "sequential" if all(x.schedule != Once() for x in results) else "one-look"
     label = f"{scale['scale']},\nwith {100 * first.setting.level:g}% {kind} interval"
     ax.set(xlabel="Units so far", ylabel=style.capitalised(label))
     ax.xaxis.set_major_formatter("{x:,.0f}")

@@ -1,0 +1,153 @@
+"""Other views of a result: each arm's own value, and weighted sums of the entries."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from skrand.data.columns import listing
+from skrand.data.labelled import by_label
+from skrand.inference.estimates import Entry, Estimates, Setting
+from skrand.inference.limits import LIMIT_REMARKS
+from skrand.inference.options import check_choice
+from skrand.numerics import Array
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """``Arms`` of which only the labels are known."""
+
+    labels: Sequence[object]
+    reason: str  # why they have no values of their own
+
+    def own(self, setting: Setting) -> Estimates:
+        raise ValueError(self.reason)
+
+    def pivot(self, weights: Array, setting: Setting) -> None:
+        return None
+
+
+def own_values(found: Estimates) -> Estimates:
+    _check_untested(found, "arms")
+    if found.arms is None:
+        raise ValueError(
+            "arms() needs the result of a fit that compares a value of each arm with the "
+            "control's. Call it before contrast(), and once."
+        )
+    own, setting = found.arms.own(found.setting._replace(findings=())), found.setting
+    # Remarks on the effects' limits do not hold for the arms'.
+    kept = [x for x in setting.findings if not any(map(x.message.endswith, LIMIT_REMARKS))]
+    sentences = [x for x in setting.estimand if "Estimated: " not in x]
+    title = f"Each arm's {own.axis.words}"
+    setting = setting._replace(title=title, estimand=tuple(sentences), findings=tuple(kept))
+    own = replace(own, setting=setting, schedule=found.schedule).noting(after=own.setting.findings)
+    return own.corrected(found.correction) if found.correction else own
+
+
+def contrast(found: Estimates, weights: Any, over: str = "arm") -> Estimates:
+    check_choice("over", over, ("arm", "outcome", "subgroup"))
+    _check_untested(found, "contrast")
+    result = _over_arms(found, weights) if over == "arm" else _over_parts(found, weights, over)
+    title = found.setting.title.replace(" against arm ", ", from the comparisons with arm ")
+    sentence = f"Contrasts: weighted sums over the {over}s"
+    sentence += ", of the logs; an average is a geometric one." if found.axis.exponentiated else "."
+    estimand = (*found.setting.estimand, sentence)
+    return replace(result, setting=found.setting._replace(title=title, estimand=estimand))
+
+
+def _check_untested(found: Estimates, name: str) -> None:
+    if found.hypothesis is not None:
+        raise ValueError(f"The margin belongs to these entries. Call {name}() before tested().")
+
+
+def _over_arms(found: Estimates, weights: Any) -> Estimates:
+    if found.arms is None:
+        raise ValueError(
+            "A contrast over arms needs entries that compare one value of each arm with the "
+            "control's, and these do not. Call it on the fit's result_, before arms() or another "
+            "contrast of arms; or refit with another control=."
+        )
+    names, vectors = _read(weights, found.arms.labels, "arm")
+    if (np.abs(vectors.sum(axis=1)) >= 1e-9 * np.abs(vectors).sum(axis=1)).any():
+        raise ValueError(
+            f"A contrast needs a weight for each of the arms {listing(found.arms.labels)}, and "
+            "they must sum to zero without all being zero. arms() gives the arms' own values."
+        )
+    vectors = vectors[:, 1:]
+    firsts = found.entries[:: vectors.shape[1]]
+    entries = [Entry(name, x.outcome, x.subgroup) for x in firsts for name in names]
+    rows = np.kron(np.eye(len(firsts)), vectors)
+    return found.combined(rows, entries, found.arms.pivot(vectors, found.setting))
+
+
+def _over_parts(found: Estimates, weights: Any, over: str) -> Estimates:
+    labels = list(dict.fromkeys(getattr(entry, over) for entry in found.entries))
+    if labels == [""]:
+        source = "a fit to several outcomes" if over == "outcome" else "subgroup_effects"
+        raise ValueError(f'over="{over}" needs the result of {source}, and this has no {over}s.')
+    names, vectors = _read(weights, labels, over)
+    sums: dict[Entry, Array] = {}
+    for name, vector in zip(names, vectors):
+        for j, entry in enumerate(found.entries):
+            outcome, subgroup = (
+                (name, entry.subgroup) if over == "outcome" else (entry.outcome, name)
+            )
+            key = Entry(entry.term, outcome, subgroup)
+            row = sums.setdefault(key, np.zeros(len(found)))
+            row[j] = vector[labels.index(getattr(entry, over))]
+        for j in np.flatnonzero(vector).tolist():
+            own = [getattr(entry, over) == labels[j] for entry in found.entries]
+            if np.isnan(found.value[own]).all() or sum(own) * len(labels) != len(found):
+                raise ValueError(
+                    f"{over.capitalize()} {labels[j]!r} lacks an estimate, or has other terms than "
+                    "the rest. Leave it out of the contrast."
+                )
+    outcomes = list(dict.fromkeys(key.outcome for key in sums))
+    keys = sorted(sums, key=lambda key: outcomes.index(key.outcome))
+    result = found.combined(np.array([sums[key] for key in keys]), keys)
+    reason = f'Call arms() before contrast(over="{over}").'
+    return replace(result, arms=found.arms and Labelled(found.arms.labels, reason))
+
+
+def _read(weights: Any, labels: Sequence[object], over: str) -> tuple[list[str], Array]:
+    """Return each contrast's name, and its weight for each label."""
+    if isinstance(weights, str):
+        check_choice("weights", weights, ("pairwise",), " (nor is it a dict)")
+        if len(labels) < 2:
+            raise ValueError(f"There is one {over}, so there are no pairs.")
+        pairs, each = list(combinations(range(len(labels)), 2)), np.eye(len(labels))
+        names = [f"{labels[b]} vs {labels[a]}" for a, b in pairs]
+        return names, np.array([each[b] - each[a] for a, b in pairs])
+    weights = by_label(weights, labels)
+    nested = isinstance(weights, Mapping) and any(
+        np.ndim(x) or isinstance(x, Mapping) for x in weights.values()
+    )
+    named = weights if nested else {"contrast": weights}
+    return list(map(str, named)), np.array([_vector(x, labels, over) for x in named.values()])
+
+
+def _vector(weights: Any, labels: Sequence[object], over: str) -> Array:
+    weights = by_label(weights, labels)
+    if isinstance(weights, Mapping):
+        # Outcomes and subgroups are named by text, whatever they were made from.
+        given = weights if over == "arm" else {_text(k): v for k, v in weights.items()}
+        if unknown := [label for label in given if label not in labels]:
+            raise ValueError(
+                f"No {over} is labelled {listing(unknown)}; they are {listing(labels)}."
+            )
+        weights = [given.get(label, 0.0) for label in labels]
+    values = np.array(weights, dtype=object)
+    real = values.shape == (len(labels),) and all(isinstance(x, numbers.Real) for x in values)
+    if not (real and np.isfinite(vector := values.astype(float)).all() and vector.any()):
+        raise ValueError(
+            f"A contrast needs a weight for each of the {over}s {listing(labels)}: finite numbers"
+            f"{' that sum to zero' * (over == 'arm')}, without all being zero."
+        )
+    return vector
+
+
+def _text(label: object) -> str:
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
