@@ -28,6 +28,7 @@ from skrand.estimators.base import DESIGN_REQUEST, EffectEstimator, forget, read
 from skrand.estimators.docstrings import documented
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.models.adapters import Model
+from skrand.models.given import own_copy
 from skrand.models.reuse import in_sample
 from skrand.models.steps import flat_steps, ignores_outcome, leaves, nested, seeded
 from skrand.numerics import Array, Matrix
@@ -109,7 +110,7 @@ class EffectPipeline(Pipeline):
                 "This pipeline's steps were fitted to each outcome in turn, so it cannot take new "
                 "rows. Fit it to one outcome at a time."
             )
-        X = without(collected(X, "A pipeline"), getattr(self, "_named", ()))
+        X = own_copy(without(collected(X, "A pipeline"), getattr(self, "_named", ())))
         for _, step in flat_steps(self)[:-1]:
             X = step.transform(X)
         return X
@@ -229,7 +230,7 @@ def fit_transformers(pipeline: Model, experiment: Experiment) -> Experiment:
 
 
 def _fit_steps(pipeline: Pipeline, experiment: Experiment) -> Experiment:
-    design, X = experiment.design, experiment.X
+    design, X = experiment.design, own_copy(experiment.X)
     last = last_step(pipeline)
     random_state, estimand = last.random_state, recipe_of(last).estimand
     counts = ~np.isnan(np.atleast_2d(experiment.y)[0])

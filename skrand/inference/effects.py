@@ -75,7 +75,8 @@ class Effects:
         >>> from skrand import DifferenceInMeans
         >>> from skrand.datasets import load_indo_rct
         >>> result = DifferenceInMeans().fit(*load_indo_rct(return_X_y_z=True)).result_
-        >>> result.arms().conf_int.round(3)
+        >>> result.arms().conf_int.round(3).tolist()
+        XX
         """
         return Effects(own_values(self._estimates))
 

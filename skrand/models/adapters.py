@@ -20,6 +20,11 @@ def check_model(model: Model) -> None:
     """Refuse what cannot predict a mean outcome."""
     if isinstance(model, type):
         raise TypeError(f"The model is a class. Pass an instance: {model.__name__}().")
+    if isinstance(model, str) and model == "auto":
+        raise TypeError(
+            'model="auto" joins models itself, so it cannot be one among others. Give it to an '
+            'estimator, as in ModelAssisted("auto"), and a regressor here.'
+        )
     if not all(hasattr(model, method) for method in ("fit", "get_params")):
         raise TypeError(f'The model must be a regressor, such as GLM("poisson"); got {model!r}.')
     if isinstance(model, Pipeline):

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.optimize import nnls
 from sklearn.ensemble import HistGradientBoostingRegressor
 
-from skrand.data.covariates import as_table
+from skrand.data.columns import listing
+from skrand.data.covariates import as_table, header
 from skrand.data.experiment import Experiment
 from skrand.design.design import Design
 from skrand.design.influence import MOST_LEVERAGE, Overfit, shared_leverage
@@ -56,9 +57,13 @@ class Joined:
     parts: Sequence[Predictor]
     intercept_: float
     coef_: Array
+    names: Sequence[object] | None  # of the columns
 
     def predict(self, X: Matrix) -> Array:
-        return self.of_imputed(_imputed(self.parts, as_table(X)))
+        table, given = as_table(X), self.names
+        if given and header(table) not in (None, given):
+            raise ValueError(f"X must have the columns of fit, in order: {listing(given, 20)}.")
+        return self.of_imputed(_imputed(self.parts, table))
 
     def of_imputed(self, columns: Array) -> Array:
         return self.intercept_ + columns @ self.coef_
@@ -100,7 +105,7 @@ def joined(parts: Sequence[Adjustment]) -> Adjustment:
     overfit = Overfit(1 - np.sqrt(1 - leverage.clip(0, MOST_LEVERAGE)), 0 * leverage)
     predictors = [part.predictor for part in parts if part.predictor is not None]
     folds: list[OutcomeModels] = [
-        JoinedModels([Joined(own, *line) for line in lines], experiment.arms)
+        JoinedModels([Joined(own, *line, header(experiment.X)) for line in lines], experiment.arms)
         for own in zip(*(each.by_fold() for each in predictors))
     ]
     features = Features(predictors[0].features.model, False)  # each part prepares its own columns

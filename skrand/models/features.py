@@ -99,7 +99,11 @@ class Features:
         if header(X) is None or self.encoder.recipes is None:
             changed = self.encoder.names != given and len(self.encoder.names) == len(given)
             own = X.shape[1] == len(given) and not (changed and is_complete(X))
-        elif not (own := column_names(X) == given) and set(column_names(X)) == set(given):
+        elif (
+            not (own := column_names(X) == given)
+            and set(column_names(X)) >= set(given)
+            and column_names(X) != self.encoder.names
+        ):
             raise ValueError(f"X must have the columns of fit, in order: {listing(given, 20)}.")
         if not own:
             return X

@@ -28,6 +28,8 @@ class NamedArray(np.ndarray):
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, str):
+            if not self.names:
+                raise ValueError(f"Take column {key!r} from X itself; a copy has no names.")
             if list(self.names).count(key) != 1:
                 known = listing(self.names, 20)
                 raise ValueError(f"X has no single column {key!r}; the function gets {known}.")

@@ -19,9 +19,17 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import OneHotEncoder, SplineTransformer, StandardScaler
 from sklearn.tree import DecisionTreeRegressor, ExtraTreeRegressor
 
-from skrand import GLM, ComplierEffect, ModelAssisted, NonlinearLeastSquares, RatioOfMeans
+from skrand import (
+    GLM,
+    ComplierEffect,
+    ModelAssisted,
+    NonlinearLeastSquares,
+    RatioOfMeans,
+    make_effect_pipeline,
+)
 from skrand.data.covariates import Encoder
 from skrand.exceptions import LeverageWarning, ValidityWarning
+from tests.populations import experiment
 
 N = 240
 RNG = np.random.default_rng(0)
@@ -52,6 +60,7 @@ class Positional(RegressorMixin, BaseEstimator):
         return np.polyval(self.line_, X[:, -1])
 
 
+@pytest.mark.filterwarnings("ignore:These are the rows")
 def test_boosting_keeps_categories_and_gaps_and_the_summary_says_what_is_encoded():
     fit = fitted(BOOSTING)
     model, notes = fit.models_[0][0], " ".join(fit.summary().notes)
@@ -80,6 +89,7 @@ def test_a_learner_that_takes_only_numbers_gets_the_encoding(model):
 
 
 @pytest.mark.parametrize("model", [GLM(), Ridge(), BOOSTING])
+@pytest.mark.filterwarnings("ignore:These are the rows")
 def test_fitted_models_take_the_table(model):
     fit = pickle.loads(pickle.dumps(fitted(model)))
     folds = fit.models_[1]
@@ -128,6 +138,7 @@ def test_sparse_columns_beyond_the_dense_limit():
     assert fitted(Lasso(0.1), X).effect_ == pytest.approx(narrow)
 
 
+@pytest.mark.filterwarnings("ignore:These are the rows")
 def test_steps_leave_the_callers_rows():
     X = TABLE[["spend"]].to_numpy() + 5
     before = X.copy()
@@ -168,3 +179,18 @@ def test_a_code_is_found_in_the_users_column_behind_a_step():
         ModelAssisted(make_pipeline(StandardScaler(), LinearRegression())).fit(X, Y, Z)
     spline = make_pipeline(SplineTransformer(n_knots=4), LinearRegression())
     assert "codes" not in str(ModelAssisted(spline).fit(TABLE[["spend"]], Y, Z).summary())
+
+
+def test_a_step_of_an_effect_pipeline_leaves_the_data_alone():
+    X, y, z = experiment(60)
+    before = X.copy()
+    make_effect_pipeline(StandardScaler(copy=False), ModelAssisted()).fit(X, y, z).predict(X)
+    assert (before == X).all()
+
+
+def test_the_joined_models_refuse_columns_in_another_order():
+    X, y, z = experiment(400)
+    table = pd.DataFrame(X).add_prefix("x")
+    model = ModelAssisted("auto", cross_fit=2, random_state=0).fit(table, y, z).models_[0][0]
+    with pytest.raises(ValueError, match="columns of fit, in order"):
+        model.predict(table.iloc[:, ::-1])
