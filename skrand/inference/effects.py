@@ -73,10 +73,10 @@ class Effects:
         Examples
         --------
         >>> from skrand import DifferenceInMeans
-        >>> from skrand.datasets import load_indo_rct
-        >>> result = DifferenceInMeans().fit(*load_indo_rct(return_X_y_z=True)).result_
+        >>> from skrand.datasets import load_indomethacin
+        >>> result = DifferenceInMeans().fit(*load_indomethacin(return_X_y_z=True)).result_
         >>> result.arms().conf_int.round(3).tolist()
-        XX
+        [[0.131, 0.214], [0.063, 0.128]]
         """
         return Effects(own_values(self._estimates))
 
