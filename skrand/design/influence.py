@@ -126,6 +126,10 @@ class Totals(NamedTuple):
     values: Array  # (d, draws)
     sizes: Factor  # each draw's weight in its arm
     fit: Fitting
+    copies: Array | None = None  # how many equal draws each stands for
+
+    def counted(self, values: Array) -> Array:
+        return values if self.copies is None else values * self.copies
 
 
 class Fitting(NamedTuple):

@@ -27,16 +27,19 @@ class Powers(NamedTuple):
     largest: Largest | None  # of e_a^2, where they could dominate
 
     @classmethod
-    def of(cls, residuals: Array) -> Powers:
+    def of(cls, residuals: Array, copies: Array | None = None) -> Powers:
         squares = residuals * residuals
-        second = residuals.dot(residuals.T)
+        counted = residuals if copies is None else residuals * copies
+        second = residuals.dot(counted.T)
         tops = np.maximum.reduce(squares, axis=1).tolist()
         matter = any(8 * FEW * top > total for top, total in zip(tops, second.diagonal().tolist()))
         third = (
-            squares.dot(residuals.T)
+            squares.dot(counted.T)
             if len(residuals) <= 2
-            else np.diag(np.einsum("ij,ij->i", squares, residuals))
+            else np.diag(np.einsum("ij,ij->i", squares, counted))
         )
+        if matter and copies is not None:
+            squares = squares.repeat(copies.clip(0, FEW).round().astype(int), axis=1)
         return cls(second, third, Largest.of(squares, FEW) if matter else None)
 
 

@@ -71,8 +71,15 @@ def covariances(
     population: str,
 ) -> list[Covariance]:
     """Do so for several sets of estimates in the same passes. Only the first may have a model."""
+    totals = draw_totals(design, influence, requests[0].power, requests[0].means is not None)
+    return from_totals(design, totals, requests, population)
+
+
+def from_totals(
+    design: Design, totals: Rows[list[Totals]], requests: Sequence[Request], population: str
+) -> list[Covariance]:
+    """Do so from each draw's total influence."""
     first, arms = requests[0], range(design.n_arms)
-    totals = draw_totals(design, influence, first.power, first.means is not None)
     if first.power and design.stratified:
         totals = totals.map(lambda x: [_without_intercept(design, first.power, x[0]), *x[1:]])
     # Each cell's total, as (arms, estimates, strata).
@@ -168,9 +175,10 @@ def _centres(design: Design, cells: Array | None, means: Array | None) -> Array 
 
 
 def cell_sums(n_strata: int, totals: Totals) -> Array:
+    values = totals.counted(totals.values)
     if totals.stratum is None:
-        return totals.values.sum(axis=1, keepdims=True)
-    return np.array([np.bincount(totals.stratum, row, n_strata) for row in totals.values])
+        return values.sum(axis=1, keepdims=True)
+    return np.array([np.bincount(totals.stratum, row, n_strata) for row in values])
 
 
 def _scatter(
@@ -180,7 +188,7 @@ def _scatter(
     arm, stratum, deviations, means = totals.arm, totals.stratum, totals.values, request.means
     squares = None
     if request.corrected and stratum is None:
-        scatter = deviations.dot(deviations.T)
+        scatter = totals.counted(deviations).dot(deviations.T)
     elif stratum is None or cells is None:
         share = totals.sizes / design.totals[arm]
         deviations = deviations if cells is None else deviations - share * cells[arm]
@@ -189,10 +197,12 @@ def _scatter(
         n = design.assigned[:, arm]
         deviations = deviations - (cells[arm] / n).take(stratum, axis=1)
         factor = np.where(design.between, 0, n / np.maximum(n - 1, 1))
-        scatter = (deviations * factor[stratum]).dot(deviations.T)
+        scatter = (deviations * totals.counted(factor[stratum])).dot(deviations.T)
         if design.borrowing.any():
             own = deviations if means is None else deviations[means[:1, arm]]
-            squares = factor * np.bincount(stratum, np.square(own).sum(axis=0), len(n))
+            squares = factor * np.bincount(
+                stratum, totals.counted(np.square(own).sum(axis=0)), len(n)
+            )
     if means is None:
         return _Scatter(scatter, totals.fit, None, squares)
     own = means[:, arm]
@@ -201,7 +211,7 @@ def _scatter(
     if centres is not None and stratum is not None:
         around = totals.values[own] / loading - centres.take(stratum, axis=1)
         residuals = np.where(design.small[stratum], around, residuals)
-    return _Scatter(scatter, totals.fit, Powers.of(residuals), squares)
+    return _Scatter(scatter, totals.fit, Powers.of(residuals, totals.copies), squares)
 
 
 def _unit_scatter(design: Design, power: int, means: Array, parts: list[Influence]) -> _Scatter:
