@@ -248,9 +248,10 @@ def _borrowed(design: Design, squares: Array, apart: Array) -> Array:
     weights = design.loadings**2 * design.squares * ~design.between[:, None]
     regular = weights * (design.assigned > 1)
     factors = np.ones(design.n_arms)
+    seen = squares * (squares > 1e-20 * squares.max())  # a rounding error is no yardstick
     for arm in np.flatnonzero((weights - regular).any(axis=0)):
         donors = regular[:, arm] > 0
-        typical = regular * (donors @ squares) / np.maximum(donors @ regular, 1e-300)
+        typical = regular * (donors @ seen) / np.maximum(donors @ regular, 1e-300)
         dfs = np.maximum(design.draws - 1, 0) * (typical > 0)
         # One degree of freedom at the typical variance steadies the ratio.
         noise = ((dfs * squares / np.maximum(typical, 1e-300)).sum(axis=1) + 1) / (
