@@ -29,6 +29,7 @@ from skrand.estimators.docstrings import documented
 from skrand.exceptions import ValidityWarning, warn
 from skrand.numerics import Array
 from skrand.planning.curve import FEW_DRAWS, PowerCurve
+from skrand.planning.margins import NO_MARGIN, Margin
 from skrand.planning.noise import Adjusted, Outcome, linear_residuals, past_outcome
 from skrand.planning.replicates import Resampler
 from skrand.planning.shares import read_shares
@@ -52,11 +53,14 @@ class PowerPlan:
         arms = f", for each of {len(curve.shares) - 1} arms against the control" * (
             len(curve.shares) > 2
         )
-        text = (
-            f"{self.n_units:,} units{clusters} give {self.power:.1%} power to detect a "
-            f"{curve.scale.axis.words} of {self.effect:.4g} at the {100 * curve.alpha:g}% "
-            f"level{arms}."
-        )
+        words = curve.scale.axis.words
+        aim = f"detect a {words} of {self.effect:.4g} at the {100 * curve.alpha:g}% level"
+        if curve.margin != NO_MARGIN:
+            aim = (
+                f"show, by the {100 * (1 - curve.alpha):g}% interval, that the {words} is "
+                f"{curve.claim}, if it is {self.effect:.4g}"
+            )
+        text = f"{self.n_units:,} units{clusters} give {self.power:.1%} power to {aim}{arms}."
         text = textwrap.fill(text, 100)
         if self.units_saved is None:
             return text
@@ -79,6 +83,8 @@ def solve_power(
     sd: float | None = None,
     rate: float | None = None,
     confidence_level: float | None = None,
+    null: float | tuple[float, float] | None = None,
+    alternative: str = "two-sided",
 ) -> PowerPlan:
     """Solve for the effect, the number of units or the power: give two, and leave one out.
 
@@ -98,11 +104,13 @@ def solve_power(
     X, y : array-like, default=None
         Past covariates and outcomes of untreated units like those of the experiment.
     effect : float, default=None
-        On the estimator's scale. A solved effect is an increase.
+        The true effect, on the estimator's scale. A solved effect is the nearest to ``null`` that
+        has the power: an increase, unless ``alternative="less"``. For ``"equivalent"``, it is the
+        largest that has the power.
     n_units : int, default=None
         In all arms together.
     power : float, default=None
-        The chance that the two-sided interval excludes no effect.
+        The chance that the two-sided interval clears ``null``.
     shares : list, dict or Series, default=None
         Each arm's share, with the control first; two equal arms if None.
     {design}
@@ -110,6 +118,11 @@ def solve_power(
         Without data: the outcome's standard deviation, or a binary outcome's rate under control.
     confidence_level : float, default=None
         Without an estimator; 0.95 if None.
+    null : float or (float, float), default=None
+        The margin, on the scale of ``effect``, as in ``Effects.tested``; no effect if None.
+    alternative : {"two-sided", "greater", "less", "equivalent"}, default="two-sided"
+        Where the whole interval has to lie: on either side of ``null``, above it, below it, or
+        inside ``null=(low, high)``. A 95% interval thus tests one side at 2.5%.
 
     Returns
     -------
@@ -122,6 +135,8 @@ def solve_power(
     >>> from skrand import solve_power
     >>> solve_power(sd=1.2, effect=0.5, power=0.8)
     183 units give 80.0% power to detect a difference of 0.5 at the 5% level.
+    >>> solve_power(rate=0.6, effect=-0.02, null=-0.05, alternative="greater", power=0.8).n_units
+    8437
     """
     _check_targets(effect, n_units, power)
     if estimator is None:
@@ -135,6 +150,7 @@ def solve_power(
         raise TypeError(
             f"solve_power is not supported for {type(last).__name__}. Use ModelAssisted."
         )
+    margin = Margin.read(null, alternative, estimand.scale.axis)
     planned, left = _read_shares(shares, last.control), None
     if y is None:
         if not (
@@ -156,7 +172,8 @@ def solve_power(
             check_leaks(*checkable(as_table(past.X), past.y), [past.y], past.design)
             left = Adjusted(estimator, past, planned, linear_residuals(past))
             outcome = past_outcome(past.y, left.residuals, past.design)
-    curve = PowerCurve(outcome, estimand.scale, planned, 1 - last.confidence_level, last.variance)
+    alpha = 1 - last.confidence_level
+    curve = PowerCurve(outcome, estimand.scale, planned, alpha, last.variance, margin=margin)
     plan = _solved(curve, left, effect, n_units, power, clusters is not None)
     if (
         left
@@ -191,7 +208,7 @@ def _solved(
         effect = curve.effect(n_units, power)
     reached, saved = curve.power(effect, n_units), None
     if left is not None:  # where the power is 1 or the level, equal errors stand in
-        usable = plain.alpha + 1e-6 < reached < 1 - 1e-9
+        usable = plain.alpha + 1e-6 < reached < 1 - 1e-9 and plain.holds(effect)
         saved = (plain.size(effect, reached) if usable else round(n_units / curve.left)) - n_units
     n_clusters = curve.n_draws(n_units) if clustered else None
     return PowerPlan(
