@@ -16,6 +16,7 @@ from skrand.estimators.imputed import ModelBased, ModelImputed
 from skrand.estimators.individual import IndividualEffects
 from skrand.estimators.learner import EffectLearner
 from skrand.estimators.ratio import RatioOfMeans
+from skrand.estimators.summaries import effects_from_summary
 from skrand.estimators.survival import SurvivalEffect
 from skrand.inference.effects import Effects
 from skrand.models.regressors import GLM, NonlinearLeastSquares
@@ -54,6 +55,7 @@ __all__ = [
     "check_assignment",
     "compare",
     "datasets",
+    "effects_from_summary",
     "exceptions",
     "make_blocks",
     "make_effect_pipeline",

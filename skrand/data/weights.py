@@ -30,8 +30,9 @@ def weight_findings(
         yield Finding(
             f"{name} looks like counts of units: it holds whole numbers, and the rows list each "
             "outcome once for each group. Weights are not counts, so the interval is far too "
-            "wide. Give each unit a row: repeat every column, as in np.repeat(y, counts), and "
-            "leave out sample_weight.",
+            "wide. Pass the counts to skrand.effects_from_summary(z, units=counts, mean=y), with "
+            "an sd of zeros unless y is 0 or 1. Or give each unit a row: repeat every column, as "
+            "in np.repeat(y, counts), and leave out sample_weight.",
             ValidityWarning,
         )
         return
@@ -59,7 +60,7 @@ def weight_findings(
             f"{name} differs between the arms far beyond chance, and weights that the assignment "
             "changed bias the effect. Use weights that were fixed before it. For unequal chances "
             'of treatment pass strata=, for lost outcomes missing="reweight", and for counts '
-            "repeat the rows with np.repeat.",
+            "use effects_from_summary, or repeat the rows with np.repeat.",
             ValidityWarning,
         )
 

@@ -88,7 +88,9 @@ def test_counts_as_weights(form):
     table = rows.groupby(list(rows)).size().reset_index(name="n")
     table = table.drop(columns="day") if form == "left out" else table
     strata = "day" if form == "strata" else None
-    with pytest.warns(ValidityWarning, match=r"column 'n'\) looks like counts.*np\.repeat"):
+    with pytest.warns(
+        ValidityWarning, match=r"column 'n'\) looks like counts.*_summary.*np\.repeat"
+    ):
         DifferenceInMeans().fit(table, "y", "z", strata=strata, sample_weight="n")
 
 
