@@ -1,16 +1,18 @@
 """check_assignment."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from skrand.analysis.missing import attrition_p_value
-from skrand.data.arms import ANY_CONTROL, order_arms
-from skrand.data.columns import listing
+from skrand.data.arms import ANY_CONTROL, MAX_ARMS, order_arms
+from skrand.data.columns import is_lazy, listing, read_labels
 from skrand.data.covariates import Encoder
 from skrand.data.experiment import Experiment
 from skrand.data.reading import read_experiment
 from skrand.data.sources import rereadable
+from skrand.data.summaries import check_counts, read_figures
 from skrand.estimators.docstrings import documented
 from skrand.inference.table import Row, Table, from_rows
 from skrand.numerics import Array
@@ -35,8 +37,9 @@ def check_assignment(
     ----------
     X : array-like or data frame of shape (n_units, n_features), or None
         Covariates measured before the assignment. Other arguments may name its columns.
-    z : array-like of shape (n_units,), or str
-        The arm that each unit was assigned to.
+    z : array-like of shape (n_units,), str or dict
+        The arm that each unit was assigned to. Or a dict of each arm's number of units, with
+        ``shares`` and nothing else.
     y : array-like of shape (n_units,), or str, default=None
         Outcomes, of which only the gaps are used. With several, a unit with any gap is lost.
     shares : list, dict or Series, default=None
@@ -59,16 +62,58 @@ def check_assignment(
     >>> X, y, z = load_indomethacin(return_X_y_z=True)
     >>> check_assignment(X, z, shares=[0.5, 0.5]).notes[-1]
     'Verdict: no sign that the randomization failed.'
+    >>> check_assignment(None, {"a": 5012, "b": 4988}, shares=[0.5, 0.5])["p_value"].round(2)
+    array([0.81])
     """
     if X is None and y is None and shares is None:
         raise ValueError("There is nothing to check. Pass X, y or the planned shares=.")
     given = {"y": y, "z": z, "strata": strata, "clusters": clusters}
+    if isinstance(z, Mapping):
+        if shares is None or any(x is not None for x in (X, y, strata, clusters)):
+            raise ValueError(
+                "Counts by arm can be checked only against shares=. Leave out X, y, strata and "
+                "clusters, or give z a row for each unit."
+            )
+        return _checked(*_read_counts(z), None, given, shares)
+    if X is None and y is None:
+        _refuse_counts_as_arms(z)
     with rereadable(X) as source:
-        return _checked(source, given, shares)
+        return _checked(*_read(source, given), given, shares)
 
 
-def _checked(X: Any, given: dict[str, Any], shares: Any) -> Table:
-    labels, draws, experiment = _read(X, given)
+def _read_counts(counts: Mapping[object, Any]) -> tuple[list[object], Array]:
+    """Return the arms in the order that their rows would give, and their units."""
+    name = "z's counts"
+    units = read_figures(list(counts.values()), name)
+    check_counts(units, name)
+    if not units.any():
+        raise ValueError("z counts no units, so there is nothing to check.")
+    labels = read_labels(list(counts), "z").factorize()[0]
+    arms = order_arms(labels, ANY_CONTROL) if len(labels) > 1 else labels
+    return arms, units[[labels.index(arm) for arm in arms]].astype(np.int64)[None]
+
+
+def _refuse_counts_as_arms(z: Any) -> None:
+    """Two counts in a list or a Series would pass for two arms of one unit each."""
+    if isinstance(z, str) or len(getattr(z, "shape", ())) > 1 or is_lazy(z):
+        return
+    if hasattr(z, "__len__") and 2 <= len(z) <= MAX_ARMS:
+        values = read_labels(z, "z")
+        distinct = values.factorize()[0]
+        if values.kind == "number" and len(distinct) == len(z) and max(distinct) > 2 * len(z):
+            raise ValueError(
+                f"z looks like counts of units ({listing(distinct)}). Pass them as a dict by arm, "
+                "such as z.to_dict() for a pandas Series."
+            )
+
+
+def _checked(
+    labels: list[object],
+    draws: Array,
+    experiment: Experiment | None,
+    given: dict[str, Any],
+    shares: Any,
+) -> Table:
     rows, notes, problems = list[Row](), [], []
     if shares is not None:
         p_value, findings = sample_ratio(labels, draws, shares, _ALARM)
@@ -80,7 +125,8 @@ def _checked(X: Any, given: dict[str, Any], shares: Any) -> Table:
     if experiment is None:
         if shares is None:
             order_arms(labels, ANY_CONTROL)  # raises
-        notes.append("Only one arm has units, so nothing else can be compared.")
+        if len(labels) < 2:
+            notes.append("Only one arm has units, so nothing else can be compared.")
     else:
         design = experiment.design
         notes.append(f"Design: {design.describe()}.")
