@@ -32,7 +32,7 @@ class Wording(NamedTuple):
     sentences: tuple[str, ...]
 
 
-_UNADJUSTED = Wording(
+UNADJUSTED = Wording(
     "Unadjusted estimate", ("Estimated: the average effect, from each arm's own mean.",)
 )
 _ASSISTED = Wording(
@@ -162,7 +162,7 @@ def assisted_means(columns: Columns, adjustments: Adjustments, options: Options)
         spread = sharpened(spread, influence)
     if first.predictor and plain is None:
         plain = unadjusted_covariance(columns, design, found, population)
-    wording = _ASSISTED if first.predictor else _UNADJUSTED
+    wording = _ASSISTED if first.predictor else UNADJUSTED
     return Means(
         columns, adjustments, options, method, wording, found, values, spread, of_block, plain
     )

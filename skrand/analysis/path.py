@@ -69,7 +69,7 @@ def analyse(recipe: Recipe, experiment: Experiment) -> Analysis:
     if design.weighted:
         after.append(_weights_note(design))
     if np.count_nonzero(analysis.estimates.error) < len(analysis.estimates):
-        after += _no_variance(analysis.estimates)
+        after += no_variance(analysis.estimates)
     return analysis.noting(before, after) if before or after else analysis
 
 
@@ -197,7 +197,7 @@ def _weights_note(design: Design) -> Finding:
     )
 
 
-def _no_variance(estimates: Estimates) -> Iterator[Finding]:
+def no_variance(estimates: Estimates) -> Iterator[Finding]:
     flat = (estimates.error == 0) & [not entry.known for entry in estimates.entries]
     if not flat.any():
         return

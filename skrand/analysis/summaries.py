@@ -3,8 +3,8 @@
 import numpy as np
 
 from skrand.analysis.estimand import Options
-from skrand.analysis.means import _UNADJUSTED
-from skrand.analysis.path import _no_variance
+from skrand.analysis.means import UNADJUSTED
+from skrand.analysis.path import no_variance
 from skrand.data.experiment import Experiment
 from skrand.data.summaries import Summaries
 from skrand.design.covariance import Covariance
@@ -43,13 +43,13 @@ def compare_summaries(cells: Summaries, scale: Scale, options: Options) -> Estim
     sds = np.sqrt((copies * design.loadings * residuals**2).sum(axis=(0, 1)))
     observed = Observed.of(span, means, sds, design, Support.under(design))
     spread = _covariance(design, residuals, copies, options.population)
-    title = f"{_UNADJUSTED.title}: {scale.axis.words} against arm {arms[0]!r}"
+    title = f"{UNADJUSTED.title}: {scale.axis.words} against arm {arms[0]!r}"
     note = _RATES if cells.squares is None else _MEANS
-    setting = options.setting(counted.design, title, _UNADJUSTED.sentences, _METHOD, [note])
+    setting = options.setting(counted.design, title, UNADJUSTED.sentences, _METHOD, [note])
     estimates = compare_arms(
         ArmMeans(arms, means, spread, observed, options.variance), scale, setting
     )
-    return estimates.noting(after=_no_variance(estimates))
+    return estimates.noting(after=no_variance(estimates))
 
 
 def _stand_ins(cells: Summaries) -> tuple[Array, Array]:
