@@ -1,6 +1,7 @@
 """scikit-learn estimators for treatment effects in randomized experiments."""
 
 from skrand import datasets, exceptions, plot
+from skrand.compose.factors import factor_effects
 from skrand.compose.imputation import ImputedOutcomes
 from skrand.compose.pipeline import EffectPipeline, make_effect_pipeline
 from skrand.compose.rules import policy_value
@@ -55,6 +56,7 @@ __all__ = [
     "compare",
     "datasets",
     "exceptions",
+    "factor_effects",
     "make_blocks",
     "make_effect_pipeline",
     "merge_strata",

@@ -1,0 +1,86 @@
+"""Join analyses of the same units that each take other factors as the treatment."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from skrand.data.columns import listing
+from skrand.design.covariance import Covariance
+from skrand.design.design import Design
+from skrand.exceptions import Finding
+from skrand.inference.estimates import Estimates
+from skrand.inference.joining import join_subgroups
+from skrand.numerics import Array
+
+
+class Margin(NamedTuple):
+    """The effects of one factor, or the interactions of two."""
+
+    name: str
+    estimates: Estimates
+    design: Design
+    influence: Array  # (entries, units)
+    weights: Array  # (entries, arms)
+
+
+def join_margins(margins: Sequence[Margin]) -> Estimates:
+    """Give the margins their correlation. Each keeps its own covariance and intervals."""
+    design, base = margins[0].design, margins[0].estimates.setting
+    scores = np.concatenate([_scores(margin, base.population) for margin in margins])
+    # The margins share their draws, and so the degrees of freedom of a joint test.
+    df = max(float(np.nanmax(margin.estimates.df)) for margin in margins)
+    df = min(df, design.draws.sum() - len(design.draws))
+    joint = Covariance((scores @ scores.T)[None], np.array([df], dtype=float))
+    parts, names = [x.estimates for x in margins], [x.name for x in margins]
+    joined = join_subgroups(parts, names, joint, base)
+    sentences = _merged([list(map(Finding, x.setting.estimand)) for x in parts], names)
+    setting = joined.setting._replace(
+        estimand=tuple(finding.message for finding in sentences),
+        findings=_merged([x.setting.findings for x in parts], names),
+    )
+    entries = tuple(entry._replace(subgroup="") for entry in joined.entries)
+    return replace(joined, entries=entries, setting=setting)
+
+
+def _scores(margin: Margin, population: str) -> Array:
+    """Return each draw's influence, less what the strata's levels contribute to it.
+
+    ``joint_covariance`` centres all estimates in the cells of one design. Here each margin has
+    cells of its own, and a stratum's level left in would pass for noise that the margins share.
+    """
+    design = margin.design
+    stratum = design.strata_of_draws()
+    cell, small = stratum * design.n_arms + design.draw_arm, design.small[stratum]
+    mass = np.ones(design.n_units) if design.mass is None else design.mass
+    scores = []
+    for values, weights in zip(margin.influence, margin.weights):
+        sizes = mass * (values != 0)  # a dropped row has no share in its cell's total
+        if design.cluster is not None:
+            values, sizes = (np.bincount(design.cluster, x) for x in (values, sizes))
+        share = _divided(sizes, np.bincount(cell, sizes)[cell])
+        # A lone draw is its cell's mean, so a small stratum loses only its overall level.
+        pull = weights[design.draw_arm] * share
+        level = _divided(np.bincount(stratum, pull * values), np.bincount(stratum, pull**2))
+        within = _divided(values - share * np.bincount(cell, values)[cell], np.sqrt(1 - share))
+        if population == "super":  # the strata's sizes are random too
+            within += (np.bincount(stratum, values) / np.bincount(stratum))[stratum]
+        scores.append(np.where(small, values - pull * level[stratum], within))
+    return np.array(scores)
+
+
+def _divided(top: Array, bottom: Array) -> Array:
+    return np.divide(top, bottom, out=np.zeros(len(top)), where=bottom > 0)
+
+
+def _merged(each: Sequence[Sequence[Finding]], names: Sequence[str]) -> tuple[Finding, ...]:
+    """Say each thing once, and name the margins that it concerns unless it concerns all."""
+    concerned: dict[Finding, list[str]] = {}
+    for findings, name in zip(each, names):
+        for finding in dict.fromkeys(findings):
+            concerned.setdefault(finding, []).append(name)
+    return tuple(
+        x if len(some) == len(names) else x._replace(message=f"For {listing(some)}: {x.message}")
+        for x, some in concerned.items()
+    )
