@@ -56,7 +56,8 @@ def newton(
             if found is None:
                 break
             theta, point = found
-    if size < _STALLED:
+    # An exact fit has no spread, so a parameter that is zero has no scale of its own.
+    if size < _STALLED or np.abs(step).max() < 1e-14 * np.abs(theta).max():
         return theta
     raise NoSolutionError("Newton's method did not converge")
 

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
-from skrand import IndividualEffects, ModelAssisted
+from skrand import IndividualEffects, ModelAssisted, simulate
 from skrand.exceptions import ValidityWarning
 
 RNG = np.random.default_rng(0)
@@ -63,3 +63,10 @@ def test_a_family_takes_columns_by_name():
     assert_allclose(family("spend").fit(X, Y, Z).predict(X), linear.predict(X), atol=1e-5)
     with pytest.warns(ValidityWarning, match="2: age, 3: spend"):
         family(np.s_[:, 2]).fit(X, Y, Z)
+
+
+def test_a_constant_effect_has_a_true_slope_of_zero():
+    rng = np.random.default_rng(0)
+    for X, y in zip(rng.normal(size=(8, 200, 1)), rng.normal(size=(8, 200))):
+        table = simulate(IndividualEffects(), X, np.c_[y, y + 0.4], np.arange(200) % 2, n_draws=2)
+        assert table["truth"] == pytest.approx([0.4, 0], abs=1e-12)
