@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from skrand.data.columns import listing
-from skrand.design.covariance import Covariance
+from skrand.design.covariance import Covariance, Mapped
 from skrand.design.design import Design
 from skrand.exceptions import Finding
 from skrand.inference.estimates import Estimates
-from skrand.inference.joining import join_subgroups
+from skrand.inference.joining import Joint, join_subgroups
 from skrand.numerics import Array
 
 
@@ -33,8 +33,8 @@ def join_margins(margins: Sequence[Margin]) -> Estimates:
     df = max(float(np.nanmax(margin.estimates.df)) for margin in margins)
     df = min(df, design.draws.sum() - len(design.draws))
     joint = Covariance((scores @ scores.T)[None], np.array([df], dtype=float))
-    parts, names = [x.estimates for x in margins], [x.name for x in margins]
-    joined = join_subgroups(parts, names, joint, base)
+    parts, names = [_alone(x.estimates) for x in margins], [x.name for x in margins]
+    joined = join_subgroups(parts, names, Joint(joint), base)
     sentences = _merged([list(map(Finding, x.setting.estimand)) for x in parts], names)
     setting = joined.setting._replace(
         estimand=tuple(finding.message for finding in sentences),
@@ -42,6 +42,15 @@ def join_margins(margins: Sequence[Margin]) -> Estimates:
     )
     entries = tuple(entry._replace(subgroup="") for entry in joined.entries)
     return replace(joined, entries=entries, setting=setting)
+
+
+def _alone(estimates: Estimates) -> Estimates:
+    """Keep the entries and their own covariance: no arms are common to all the margins."""
+    spread = estimates.covariance
+    if isinstance(spread, Mapped):
+        assert isinstance(spread.base, Covariance)
+        spread = spread.base.transform(spread.rows)
+    return replace(estimates, covariance=spread, arms=None)
 
 
 def _scores(margin: Margin, population: str) -> Array:

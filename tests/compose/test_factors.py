@@ -169,7 +169,7 @@ def test_redrawn_assignments_cover_and_have_the_reported_correlation(average):
         factors, y = {"a": cell // 2, "b": cell % 2}, outcomes[np.arange(n), cell]
         results.append(factor_effects(PLAIN, None, y, factors, order=2, average=average))
     low, high = np.array([x.conf_int for x in results]).T
-    assert ((low.T < truth) & (truth < high.T)).mean(axis=0).min() > 0.9
+    assert ((truth > low.T) & (truth < high.T)).mean(axis=0).min() > 0.9
     # Neyman's covariance: the cells' own variances, without the unidentified correction.
     expected = ROWS @ np.diag(outcomes.var(axis=0, ddof=1) / 60) @ ROWS.T
     assert_allclose(np.mean([x.cov for x in results], axis=0), expected, rtol=0.15)
