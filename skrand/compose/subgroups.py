@@ -15,6 +15,7 @@ from skrand.data.batches import check_indexes, check_lengths
 from skrand.data.checks import imbalance_findings, unbalanced
 from skrand.data.experiment import Experiment
 from skrand.data.naming import by_name, split_columns
+from skrand.data.order import declared_order
 from skrand.data.roles import read_groups
 from skrand.data.sources import collected
 from skrand.estimators.base import recipe_of
@@ -115,7 +116,7 @@ def _subgroups(by: Any, experiment: Experiment) -> tuple[list[str], list[Array],
             raise ValueError(
                 "by is the outcome itself. Subgroups must be fixed before the assignment."
             )
-    declared = [_declared_order(x) for _, x in split_columns(by, "by") or [("", by)]]
+    declared = [declared_order(x) for _, x in split_columns(by, "by") or [("", by)]]
 
     def key(label: object) -> list[tuple[float, str]]:
         parts = label if isinstance(label, tuple) else (label,)
@@ -130,13 +131,6 @@ def _subgroups(by: Any, experiment: Experiment) -> tuple[list[str], list[Array],
     moved = unbalanced(design, codes[:, None] == np.array(order), np.arange(len(order)))
     findings = list(imbalance_findings([f"by={names[j]}" for j in moved]))
     return names, [np.flatnonzero(codes == j) for j in order], findings
-
-
-def _declared_order(column: Any) -> dict[object, int]:
-    """Return each level's place in an ordered categorical or an enum; nothing for other types."""
-    dtype: Any = getattr(column, "dtype", None)
-    ordered = getattr(dtype, "ordered", type(dtype).__name__ == "Enum")
-    return {x: j for j, x in enumerate(getattr(dtype, "categories", ()))} if ordered else {}
 
 
 def _joined(

@@ -10,6 +10,7 @@ import numpy as np
 from skrand.data.arms import distinct_arms
 from skrand.data.columns import Column, read_labels
 from skrand.data.naming import NamedColumns
+from skrand.data.order import declared_order
 from skrand.data.roles import combined, group_columns, read_column_for, read_outcomes
 from skrand.numerics import Array, Matrix
 from skrand.numerics.codes import first_appearances
@@ -28,6 +29,7 @@ class Batch:
     stratum: Array | None
     spellings: dict[str, dict[object, None]]  # the labels in each column of the strata
     clusters: Column | None
+    declared: dict[object, int]  # the places of ordered arms
     # A stream adds these. In memory, X waits until a model asks for it.
     covariates: tuple[Column, ...] = ()
     cluster: Array | None = None  # identifiers that are the same in every batch
@@ -61,7 +63,8 @@ class Batch:
             x.name: dict.fromkeys(x.labels) for x in groups.get("strata", ()) if x.kind == "text"
         }
         clusters = groups["clusters"][0] if "clusters" in groups else None
-        return cls(y, names, columns, *distinct_arms(z), strata, stratum, spellings, clusters)
+        arms, order = distinct_arms(z), declared_order(given["z"])
+        return cls(y, names, columns, *arms, strata, stratum, spellings, clusters, order)
 
     @property
     def mass(self) -> Array | None:

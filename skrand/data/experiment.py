@@ -13,6 +13,7 @@ from skrand.data.batches import each_outcome
 from skrand.data.checks import check_leaks, imbalance_findings, unbalanced
 from skrand.data.covariates import Encoder
 from skrand.data.identifiers import identifier_findings
+from skrand.data.order import reading_order
 from skrand.data.parsed import Parsed
 from skrand.data.roles import AFTERWARDS
 from skrand.design.design import Design
@@ -36,6 +37,7 @@ class Experiment:
     columns: dict[str, Array] = field(default_factory=dict)  # weights, denominators and so on
     named: tuple[str, ...] = ()  # the columns that arguments took out of X
     findings: tuple[Finding, ...] = ()  # of the steps so far
+    declared: dict[object, int] = field(default_factory=dict)  # the places of ordered arms
     screened: bool = False  # whether the covariates need no further check
     measured: Array | None = None  # the outcomes as given, once y is derived from them
     # What a pipeline's steps took from the outcome; if there are several, each has its own steps.
@@ -148,6 +150,10 @@ class Experiment:
 
     def labels(self) -> Array:
         return label_array(self.arms)
+
+    def shown_arms(self) -> list[int]:
+        """Return the arms' codes in the order of tables and figures, the control first."""
+        return [0, *(1 + k for k in reading_order(self.arms[1:], self.declared))]
 
     def origin(self, X: Array) -> Array:
         """Return a typical row of the covariates."""

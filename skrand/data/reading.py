@@ -100,7 +100,9 @@ def _held(table: Table, batch: Batch, arms: list[object], weights: str) -> Exper
         at = partial(_codes, table.X)
         findings += tuple(weight_findings(weights, batch.mass, design, _measured(batch), at))
     names = batch.outcome_names
-    return Experiment(table.X, batch.y, arms, design, names, batch.columns, table.named, findings)
+    return Experiment(
+        table.X, batch.y, arms, design, names, batch.columns, table.named, findings, batch.declared
+    )
 
 
 def _codes(X: Matrix, rows: Array) -> Array:
@@ -147,6 +149,7 @@ def _streamed(
         first.outcome_names,
         named=stream.named,
         findings=tuple(findings),
+        declared=first.declared,
         passes=passes,
         loader=Loader.of(design, arms, census, attrgetter("y")),
         census=census._replace(clusters=None, cluster_spellings=None),

@@ -1,7 +1,7 @@
 """The effect on censored times: the restricted mean, or survival past a horizon."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -12,7 +12,7 @@ from skrand.analysis.means import Means, Wording
 from skrand.data.experiment import Experiment
 from skrand.design.design import Design
 from skrand.design.losses import loss_classes, pooled_ample
-from skrand.estimands.kaplan_meier import Curve, mixture, pseudo_outcomes, stands_for
+from skrand.estimands.kaplan_meier import Curves, figure_curves, pseudo_outcomes, stands_for
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.scales import Scale
 from skrand.numerics import Array
@@ -47,22 +47,21 @@ class Survival:
             return last >= horizon or (ends and event[rows].mean() >= 0.75)
 
         y, worth = np.empty((2, len(time)))
-        parts: list[list[tuple[Curve, float]]] = [[] for _ in experiment.arms]
+        ends = np.full(design.n_arms, np.inf)
         classes = list(loss_classes(design, time >= horizon, reaches))
         for rows in classes:
             given = time[rows], event[rows], weights[rows]
             y[rows], curve = pseudo_outcomes(*given, horizon, self.restricted_mean)
             # A mean's variance arises over the whole time, and little of it near the end.
             worth[rows] = stands_for(*given, curve, horizon * (0.6 if self.restricted_mean else 1))
-            parts[design.arm[rows[0]]].append((curve, weights[rows].sum()))
-        curves = [mixture(*zip(*each)).thinned() for each in parts]
-        ends = [min(curve.end for curve, _ in each) for each in parts]
+            ends[design.arm[rows[0]]] = min(ends[design.arm[rows[0]]], curve.end)
         if horizon > min(ends):
             arm = experiment.arms[np.argmin(ends)]
             raise ValueError(
                 f"horizon={horizon:g} is past the last time of arm {arm!r}, which is censored. The "
                 f"largest usable horizon is {float(min(ends))!r}."
             )
+        curves = figure_curves(replace(experiment, y=time), classes, horizon)
         short = _short_strata(design, classes, reaches)
         counts = np.bincount(design.arm, event * (time <= horizon)).astype(int)
         # An unseen event would cost a whole probability or, at a random time, this much of a mean.
@@ -106,13 +105,12 @@ def _short_strata(
 
 
 def _thin_tails(
-    experiment: Experiment, reached: Array, horizon: float, curves: list[Curve]
+    experiment: Experiment, reached: Array, horizon: float, curves: Curves
 ) -> Iterator[Finding]:
     followed = np.bincount(experiment.design.arm, reached)
-    for label, count, size, curve in zip(
-        experiment.arms, followed, experiment.design.sizes, curves
-    ):
-        alive = size * curve.at(np.array(horizon))
+    by_label = {arm.label: arm.curve for arm in curves.arms}
+    for label, count, size in zip(experiment.arms, followed, experiment.design.sizes):
+        alive = size * by_label[label].at(np.array(horizon))
         if count < min(10, alive / 3):
             yield Finding(
                 f"In arm {label!r}, only {count:.0f} units are followed to the horizon, so the "

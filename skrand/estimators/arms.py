@@ -57,7 +57,9 @@ class ArmsEstimator(EffectEstimator):
                 if k and fit.predictors:
                     row["variance_removed"] = float(fit.removed[k - 1])
                 rows.append(row)
-        return from_rows(rows, found.setting.title, found.notes())
+        shown = self._fits[0].shown
+        order = [start + k for start in range(0, len(rows), len(shown)) for k in shown]
+        return from_rows(rows, found.setting.title, found.notes(), order=order)
 
     def contrast(self, weights: Mapping[Hashable, float] | ArrayLike) -> Estimate:
         """Compare any arms, on the estimator's scale.

@@ -8,7 +8,7 @@ import numpy as np
 
 from skrand.analysis.path import Recipe
 from skrand.design.design import Seed
-from skrand.estimands.kaplan_meier import Curve
+from skrand.estimands.kaplan_meier import Curves
 from skrand.estimands.survival import Survival
 from skrand.estimators.arms import ArmsEstimator, PredictionsMixin
 from skrand.estimators.base import estimates, options_of
@@ -54,7 +54,7 @@ class SurvivalEffect(PredictionsMixin, ArmsEstimator):
     """
 
     __metadata_request__fit = __metadata_request__score = {"event": True}
-    _curves: list[Curve]
+    _curves: Curves
 
     def __init__(
         self,
@@ -154,6 +154,6 @@ class SurvivalEffect(PredictionsMixin, ArmsEstimator):
         return Recipe(survival, plan, options_of(self, self.missing))
 
 
-def fitted_curves(estimator: SurvivalEffect) -> list[Curve]:
-    """Return each arm's Kaplan-Meier curve, with the design's weights."""
-    return estimator._curves
+def fitted_curves(estimator: object) -> Curves | None:
+    """Return each arm's Kaplan-Meier curve, if the estimator keeps them."""
+    return getattr(estimator, "_curves", None)

@@ -19,6 +19,7 @@ Row: TypeAlias = dict[str, Cell]
 
 _PERCENTAGES = {"variance_removed", "sample_size_gain", "coverage", "power"}
 _ESTIMATES = {"mean", "effect", "lower", "upper", "limit"}
+_ONE_LINE = {"effect", "std_error", "lower", "upper", "p_value"}
 _MOST_ROWS = 120
 _WIDTH = 100
 
@@ -35,13 +36,16 @@ class Table:
     """Named columns with a title and notes. It prints as text, and as HTML in a notebook.
 
     ``table[name]`` is a column at full precision. A cell that does not apply is NaN there, and
-    blank in print.
+    blank in print. Print follows the declared or numerical order of arms and levels, where columns
+    and data frames follow ``arms_``.
 
     Attributes
     ----------
     title : str
     notes : tuple of str
     columns : list of str
+    order : list of int
+        The rows, in the order in which they print.
     attrs : dict
         What a figure needs to know about the numbers, such as their scale.
 
@@ -58,17 +62,20 @@ class Table:
         columns: Mapping[str, Iterable[Any]],
         title: str = "",
         notes: Iterable[str] = (),
+        *,
+        order: Iterable[int] | None = None,
         **attrs: Any,
     ) -> None:
         self._data = {name: list(values) for name, values in columns.items()}
         self.title, self.notes, self.attrs = title, tuple(notes), attrs
+        self.order = list(range(len(self)) if order is None else order)
 
     @property
     def columns(self) -> list[str]:
         return list(self._data)
 
     def __len__(self) -> int:
-        return len(next(iter(self._data.values())))
+        return len(next(iter(self._data.values()), ()))
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._data:
@@ -97,7 +104,7 @@ class Table:
         errors = self._data.get("std_error", [None] * len(self))
         error = None
         shown, rows = self._shown(), []
-        for i in reversed(range(min(len(self), _MOST_ROWS))):
+        for i in reversed(self.order[:_MOST_ROWS]):
             error = errors[i] or error  # a control's row stands just above its effects
             rows.append([self._cell(name, i, error) for name in shown])
         return [[name.replace("_", " ") for name in shown], *reversed(rows)]
@@ -128,7 +135,7 @@ class Table:
         n_keys = len(list(takewhile(self._is_text, self._shown())))
         panels = (
             "\n".join("  ".join(row[j] for j in panel).rstrip() for row in cells)
-            for panel in _panels(widths, n_keys)
+            for panel in _panels(self._shown(), widths, n_keys)
         )
         notes = (textwrap.fill(note, 88, subsequent_indent="  ") for note in self._footer())
         parts = textwrap.fill(self.title, _WIDTH), *panels, "\n".join(notes)
@@ -161,13 +168,34 @@ class Table:
         )
 
 
-def _panels(widths: list[int], n_keys: int) -> list[list[int]]:
-    """Split the columns into as few parts as fit the page; each repeats the first ``n_keys``."""
-    keys, rest = list(range(n_keys)), np.arange(n_keys, len(widths))
-    for count in range(1, len(rest) // 2 + 1):
-        panels = [keys + part.tolist() for part in np.array_split(rest, count)]
-        if all(sum(widths[j] + 2 for j in panel) - 2 <= _WIDTH for panel in panels):
-            return panels
+def _panels(names: list[str], widths: list[int], n_keys: int) -> list[list[int]]:
+    """Split the columns into as few parts as fit the page; each repeats the first ``n_keys``.
+
+    An effect is never parted from its limits, even if their line is then too long.
+    """
+    keys, runs = list(range(n_keys)), list[list[int]]()
+    for j in range(n_keys, len(names)):
+        if runs and {names[j - 1], names[j]} <= _ONE_LINE:
+            runs[-1].append(j)
+        else:
+            runs.append([j])
+
+    def fits(panel: list[int]) -> bool:
+        return sum(widths[j] + 2 for j in panel) - 2 <= _WIDTH
+
+    if len(runs) == len(names) - n_keys:  # single columns are shared out evenly
+        for count in range(1, len(runs) // 2 + 1):
+            panels = [keys + part.tolist() for part in np.array_split(np.ravel(runs), count)]
+            if all(map(fits, panels)):
+                return panels
+    elif all(fits(keys + run) for run in runs):
+        # Filled from the right, so that the counts and means leave the effects' part first.
+        panels = [[]]
+        for run in reversed(runs):
+            if not fits(keys + run + panels[0]):
+                panels.insert(0, [])
+            panels[0] = run + panels[0]
+        return [keys + panel for panel in panels]
     return [list(range(len(widths)))]  # the labels alone are too long
 
 
@@ -176,8 +204,14 @@ def columns_of(rows: Sequence[Row]) -> dict[str, list[Cell]]:
     return {name: [row.get(name) for row in rows] for name in names}
 
 
-def from_rows(rows: Sequence[Row], title: str, notes: Iterable[str] = (), **attrs: object) -> Table:
+def from_rows(rows: Sequence[Row], title: str, notes: Iterable[str] = (), **attrs: Any) -> Table:
     return Table(columns_of(rows), title, notes, **attrs)
+
+
+def with_limits(effect: float, lower: float, upper: float, std_error: float) -> str:
+    """Write an effect and its interval with the digits that a table gives them."""
+    parts = (_format("effect", x, std_error) for x in (effect, lower, upper))
+    return "{} ({} to {})".format(*parts)
 
 
 def _format(name: str, value: object, std_error: float | None) -> str:

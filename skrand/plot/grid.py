@@ -7,6 +7,8 @@ import numpy as np
 
 from skrand.data.columns import Column, listing
 from skrand.data.covariates import as_dense, as_table, read_columns
+from skrand.data.naming import split_columns
+from skrand.data.order import declared_order, reading_order
 from skrand.numerics import Array, Matrix
 
 _POINTS = 100
@@ -28,7 +30,8 @@ def along_column(X: Any, covariate: int | str) -> tuple[str, Array | None, Array
         raise ValueError(f"Column {names[position]!r} holds dates. Choose numbers or labels.")
     if column.labels or column.values.dtype == bool:
         labels, codes = column.factorize()
-        order = sorted(range(len(labels)), key=lambda j: str(labels[j]))
+        given = None if isinstance(X, np.ndarray) else split_columns(X, "X")
+        order = reading_order(labels, declared_order(given[position][1]) if given else {})
         grid = np.array([labels[j] for j in order], dtype=object)
         own = [int(np.argmax(codes == j)) for j in order]
     else:

@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import Any, TypeAlias
 
 from skrand.inference.table import require
+from skrand.plot.labels import shortened
 
 Axes: TypeAlias = Any  # matplotlib is optional
 
@@ -17,14 +18,20 @@ def colour(number: int) -> str:
     return _COLOURS[number % len(_COLOURS)]
 
 
+def line(number: int) -> dict[str, str]:
+    """Give a line its colour, and dashes once the colours repeat."""
+    dashes = ("-", "--", ":", "-.")[number // len(_COLOURS) % 4]
+    return {"color": colour(number), "linestyle": dashes}
+
+
 def matplotlib(module: str) -> ModuleType:
     install = 'pip install matplotlib, or pip install ".[plot]" in a clone of skrand'
     return require(f"matplotlib.{module}", install)
 
 
-def axes(ax: Axes, height: float = 4.2) -> Axes:
+def axes(ax: Axes, height: float = 4.2, width: float = 6.4) -> Axes:
     if ax is None:
-        ax = matplotlib("pyplot").subplots(figsize=(6.4, height), layout="constrained")[1]
+        ax = matplotlib("pyplot").subplots(figsize=(width, height), layout="constrained")[1]
         ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -38,18 +45,32 @@ def capitalised(words: str) -> str:
     return text(words[:1].upper() + words[1:])
 
 
+def caption(ax: Axes, words: str) -> None:
+    """Say above the axes what the marks mean. The centre stays free for the user's title."""
+    ax.annotate(
+        text(words),
+        (0, 1),
+        (0, 3),
+        xycoords="axes fraction",
+        textcoords="offset points",
+        va="bottom",
+        size="small",
+        color="0.3",
+    )
+    ax.set_title(ax.get_title(), pad=10 + 11 * len(words.splitlines()))
+
+
 def legend(ax: Axes, handles: Sequence[object], labels: Sequence[object]) -> None:
     # Set afterwards, since matplotlib hides a label that starts with an underscore.
     for entry, label in zip(
-        ax.legend(handles, ["-"] * len(handles), frameon=False).get_texts(), labels
+        ax.legend(handles, ["-"] * len(handles), frameon=False).get_texts(), shortened(labels)
     ):
         entry.set_text(text(label))
 
 
 def label_rows(ax: Axes, positions: Sequence[float], labels: Sequence[object]) -> None:
-    """Name the rows from the top down, and shorten names that would squeeze the axes out."""
-    names = (str(label) for label in labels)
-    ax.set_yticks(positions, [text(x if len(x) <= 48 else f"{x[:30]}...{x[-15:]}") for x in names])
+    """Name the rows from the top down."""
+    ax.set_yticks(positions, [text(x) for x in shortened(labels)])
     ax.set_ylim(max(positions) + 0.6, min(positions) - 0.6)
     ax.tick_params(axis="y", length=0)
 
