@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from skrand import (
     DifferenceInMeans,
@@ -19,7 +20,10 @@ from skrand import (
     randomization_test,
     simulate,
     solve_power,
+    subgroup_effects,
 )
+from skrand.estimators.survival import fitted_curves
+from skrand.plot.labels import shortened
 from tests.populations import experiment
 
 X, y, z = experiment()
@@ -133,3 +137,98 @@ def test_a_missing_extra_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"pip install .*\[plot\]"):
         plot.effects(compare([ModelAssisted()], X, y, z))
+
+
+def test_outcomes_in_different_units_get_their_own_axes_inside_ax(ax):
+    fit = DifferenceInMeans().fit(None, np.column_stack([1000 * y, X[:, 0]]), z)
+    assert plot.effects(fit.result_.corrected(), ax=ax) is ax
+    ax.figure.canvas.draw()
+    for panel, limits in zip(ax.figure.axes[::-1], fit.result_.corrected().conf_int, strict=True):
+        assert_allclose(panel.collections[0].get_segments()[0][:, 0], limits)
+        assert np.ptp(limits) > 0.1 * np.ptp(panel.get_xlim())
+        assert_allclose(panel.bbox.bounds, ax.bbox.bounds)
+    assert ax.texts[0].get_text() == "Estimate (95% simultaneous interval)"
+
+
+def test_a_forest_has_its_numbers_and_margin_and_arms_have_no_null(ax):
+    result = DifferenceInMeans().fit(None, [1, 3, 4, 8], [0, 0, 1, 1]).result_
+    plot.effects(result.tested(-30, "greater"), ax=ax)
+    assert texts(ax.texts)[1:] == [
+        "4.00 ({:.2f} to {:.2f})".format(*result.conf_int[0]),
+        "margin -30",
+    ]
+    assert ax.get_xlim()[0] < ax.lines[2].get_xdata()[0] == -30
+    ax.clear()
+    assert_allclose(plot.effects(result.arms(), ax=ax).lines[0].get_xdata(), [2, 6])
+
+
+def test_shortened_labels_stay_distinct():
+    names = [f"{'a' * 40}{i}{'b' * n}{j}{'c' * 40}" for i in "12" for j in "34" for n in (1, 60)]
+    assert len(set(shortened(names))) == 8
+    assert max(map(len, shortened(names[::4]))) <= 48
+
+
+LEVELS = ["placebo", "low", "mid", "high"]
+
+
+@pytest.mark.parametrize(
+    ("levels", "column"),
+    [
+        (["placebo", "0.5 mg", "5 mg", "10 mg", "1,000 mg"], list),
+        (LEVELS, lambda x: pd.Series(pd.Categorical(x, LEVELS, ordered=True))),
+        (LEVELS, lambda x: pl.Series(x, dtype=pl.Enum(LEVELS))),
+    ],
+)
+def test_tables_and_figures_follow_the_order_of_arms_and_levels(ax, levels, column):
+    labels = column([levels[j // 2 % len(levels)] for j in range(120)])
+    fit = DifferenceInMeans().fit(None, y, labels)
+    assert fit.arms_.tolist() == list(fit.summary()["arm"]) == ["placebo", *sorted(levels[1:])]
+    by = subgroup_effects(DifferenceInMeans(), None, y, np.arange(120) % 2, by=labels)
+    for table in fit.summary(), fit.result_, fit.result_.arms(), by:
+        assert sorted(levels[1:], key=lambda x: str(table).index(f"\n{x} ")) == levels[1:]
+    plot.effects(fit, ax=ax)
+    assert texts(ax.get_yticklabels()) == [f"{x} vs placebo" for x in levels[1:]]
+    means = np.array([y[np.array(list(labels)) == x].mean() for x in levels])
+    assert_allclose(ax.lines[1].get_xdata(), means[1:] - means[0])
+
+
+@pytest.mark.filterwarnings("ignore:The confidence interval is undefined")
+def test_survival_bands_are_greenwoods_and_the_numbers_at_risk_are_counts():
+    time, event = np.abs(y).round(1), X[:, 1] > -0.5
+    curves = fitted_curves(SurvivalEffect(horizon=1).fit(None, time, z, event=event))
+    arm, own = curves.arms[1], z == 1
+    expected = stats.ecdf(stats.CensoredData.right_censored(time[own], ~event[own])).sf
+    limits = expected.confidence_interval(0.9, method="log-log")
+    times = arm.curve.times[1:-2]
+    assert_allclose(
+        arm.band(0.9)[:, 1:-2], [limits.low.evaluate(times), limits.high.evaluate(times)]
+    )
+    assert arm.at_risk.tolist() == [np.sum(time[own] >= tick) for tick in curves.ticks]
+    assert set(arm.censored) == set(time[own & ~event])
+
+
+@pytest.mark.parametrize("n_strata", [1, 2])
+def test_survival_errors_match_derivatives_in_the_clusters_weights(n_strata):
+    rng = np.random.default_rng(1)
+    cluster = rng.integers(0, 24, 400)
+    arm, stratum, weight = cluster % 2, cluster // 2 % n_strata, rng.uniform(0.5, 2, 400)
+    time, event = (rng.exponential(1 + stratum) + 0.1).round(1), rng.random(400) < 0.7
+    given = {"event": event, "clusters": cluster, "strata": stratum, "sample_weight": weight}
+    found = fitted_curves(SurvivalEffect(horizon=1).fit(None, time, arm, **given)).arms[0]
+
+    def survival(w):
+        curves, sizes = [], []
+        for own in ((arm == 0) & (stratum == s) for s in range(n_strata)):
+            steps = np.unique(time[own & (time <= 1)])
+            hazards = [
+                w[own & event & (time == t)].sum() / w[own & (time >= t)].sum() for t in steps
+            ]
+            curves.append(np.prod(1 - np.array(hazards)))
+            sizes.append(w[own].sum())
+        return np.average(curves, weights=sizes)
+
+    variance = 0
+    for rows in (cluster == c for c in range(0, 24, 2)):
+        slope = (survival(weight * (1 + 1e-7 * rows)) - survival(weight)) / 1e-7
+        variance += slope**2 / (1 - weight[rows].sum() / weight[arm == 0].sum())
+    assert_allclose(found.error[found.curve.times <= 1][-1], variance**0.5, rtol=1e-4)

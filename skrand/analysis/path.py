@@ -61,6 +61,10 @@ def analyse(recipe: Recipe, experiment: Experiment) -> Analysis:
     if analysis.estimates.setting.n_units < design.n_units:
         setting = analysis.estimates.setting._replace(n_read=design.n_units)
         analysis = replace(analysis, estimates=replace(analysis.estimates, setting=setting))
+    if (shown := experiment.shown_arms()) != sorted(shown):
+        labels = tuple(str(experiment.arms[k]) for k in shown)
+        setting = analysis.estimates.setting._replace(arm_order=labels)
+        analysis = replace(analysis, estimates=replace(analysis.estimates, setting=setting))
     before, after = list(experiment.findings), []
     if left := design.n_units - rows.design.n_units:
         before.append(Finding(f"{left:,} units have weight zero, and were left out."))

@@ -15,7 +15,7 @@ from skrand.data.batches import check_indexes, check_lengths
 from skrand.data.checks import imbalance_findings, unbalanced
 from skrand.data.experiment import Experiment
 from skrand.data.naming import by_name, split_columns
-from skrand.data.order import declared_order
+from skrand.data.order import declared_order, reading_key
 from skrand.data.roles import read_groups
 from skrand.data.sources import collected
 from skrand.design.design import Design
@@ -77,7 +77,7 @@ def subgroup_effects(
     recipe = recipe_of(last_step(estimator))
     X = collected(X, "subgroup_effects", used_columns(estimator, recipe, given | {"by": by}))
     experiment = read_for(estimator, recipe, X, given).held("subgroup_effects")
-    names, members, findings = _subgroups(by_name(X, {"by": by})[1]["by"], experiment)
+    names, shown, members, findings = _subgroups(by_name(X, {"by": by})[1]["by"], experiment)
     check_entries(len(names) * len(experiment.outcome_names) * (len(experiment.arms) - 1))
     experiment = fit_transformers(estimator, experiment)
     findings += experiment.findings
@@ -93,13 +93,18 @@ def subgroup_effects(
         except ValueError as error:
             results.append(error)
     estimates = _joined(results, names, experiment).noting(findings)
+    if shown != names:
+        setting = estimates.setting._replace(subgroup_order=tuple(shown))
+        estimates = replace(estimates, setting=setting)
     for finding in estimates.setting.findings:
         finding.announce()
     return Effects(estimates)
 
 
-def _subgroups(by: Any, experiment: Experiment) -> tuple[list[str], list[Array], list[Finding]]:
-    """Return each subgroup's name and rows, and any sign that the treatment moved units."""
+def _subgroups(
+    by: Any, experiment: Experiment
+) -> tuple[list[str], list[str], list[Array], list[Finding]]:
+    """Return the names, also in the order to show them, the rows, and signs of moved units."""
     design, (labels, codes) = experiment.design, read_groups(by, "by")
     check_lengths({"by": len(codes), "y": design.n_units})
     check_indexes({"X": experiment.X, "by": by})
@@ -119,19 +124,18 @@ def _subgroups(by: Any, experiment: Experiment) -> tuple[list[str], list[Array],
             )
     declared = [declared_order(x) for _, x in split_columns(by, "by") or [("", by)]]
 
-    def key(label: object) -> list[tuple[float, str]]:
-        parts = label if isinstance(label, tuple) else (label,)
-        places = (order.get(x, x) for order, x in zip(declared, parts))
+    parts = [label if isinstance(label, tuple) else (label,) for label in labels]
+
+    def key(j: int) -> list[tuple[float, str]]:
+        places = (order.get(x, x) for order, x in zip(declared, parts[j]))
         return [(float(x), "") if isinstance(x, numbers.Real) else (np.inf, str(x)) for x in places]
 
-    order = sorted(range(len(labels)), key=lambda j: key(labels[j]))
-    names = [
-        ", ".join(map(str, x)) if isinstance(x, tuple) else str(x)
-        for x in (labels[j] for j in order)
-    ]
+    order = sorted(range(len(labels)), key=key)
+    reading = sorted(order, key=lambda j: list(map(reading_key, parts[j], declared)))
+    names, shown = ([", ".join(map(str, parts[j])) for j in each] for each in (order, reading))
     moved = unbalanced(design, codes[:, None] == np.array(order), np.arange(len(order)))
     findings = list(imbalance_findings([f"by={names[j]}" for j in moved]))
-    return names, [np.flatnonzero(codes == j) for j in order], findings
+    return names, shown, [np.flatnonzero(codes == j) for j in order], findings
 
 
 def _joined(

@@ -81,11 +81,13 @@ class TargetingReport:
 
     def _table(self) -> Table:
         parts, rows = [estimates_of(x) for x in (self.groups, self.qini, self.autoc)], list[Row]()
+        order = list[int]()
         for part in parts:
+            order += [len(rows) + j for j in part.shown()]
             for entry, row in zip(part.entries, part.rows()):
                 rows.append({"measure": entry.subgroup, "term": entry.term, **row})
         title = "Targeting: the effect in each group, best first, and what the order gains"
-        return from_rows(rows, title, parts[0].notes())
+        return from_rows(rows, title, parts[0].notes(), order=order)
 
     def __repr__(self) -> str:
         return repr(self._table())

@@ -54,7 +54,8 @@ class ArmsEstimator(EffectEstimator):
                 if k and fit.predictors:
                     row["variance_removed"] = float(fit.removed[k - 1])
                 rows.append(row)
-        shown = self._fits[0].shown
+        labels = [str(arm) for arm in self._fits[0].means.arms]
+        shown = [labels.index(x) for x in found.setting.arm_order] or range(len(labels))
         order = [start + k for start in range(0, len(rows), len(shown)) for k in shown]
         return from_rows(rows, found.setting.title, found.notes(), order=order)
 

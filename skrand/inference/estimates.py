@@ -67,6 +67,9 @@ class Setting(NamedTuple):
     findings: tuple[Finding, ...] = ()
     n_read: int = 0  # with the units that were left out, if any
     n_events: int | None = None  # where they measure the information, in place of the units
+    # The order of tables and figures, where it is not that of the entries.
+    arm_order: tuple[str, ...] = ()
+    subgroup_order: tuple[str, ...] = ()
 
     def sentences(self) -> list[str]:
         return [f"Design: {self.design}.", f"Target: {_TARGETS[self.population]}."]
@@ -334,10 +337,38 @@ class Estimates:
             arms=None,
         )
 
-    def axis_attributes(self) -> dict[str, object]:
+    def axis_attributes(self) -> dict[str, Any]:
         """Describe the scale, for a figure."""
         null = float(self.axis.back(self.null)[self._estimated][0])
-        return {"scale": self.axis.words, "null": null, "log": self.axis.exponentiated and null > 0}
+        words, ratio = self.axis.words, self.axis.exponentiated
+        kind = {"": "", "fdr": " FDR-adjusted"}.get(self.correction, " simultaneous")
+        kind += " sequential" * (self.schedule != _ONCE)
+        return {
+            "scale": words,
+            "null": null,
+            "log": ratio and null > 0,
+            "in_units": not (ratio or words in ("log ratio", "log odds ratio")),
+            "interval": f"{100 * self.setting.level:g}%{kind} interval",
+            "margins": self.hypothesis.margins if self.hypothesis else (),
+        }
+
+    def shown(self) -> list[int]:
+        """Return the entries' positions, in the order of tables and figures."""
+        arms = self.setting.arm_order
+        if not (arms or self.setting.subgroup_order):
+            return list(range(len(self)))
+        terms = {
+            f"{b} vs {a}": sorted([i, j]) for i, a in enumerate(arms) for j, b in enumerate(arms)
+        }
+        terms |= {arm: [i] for i, arm in enumerate(arms)}
+        subgroups = {name: [i] for i, name in enumerate(self.setting.subgroup_order)}
+        keys = []
+        for field, places in ("outcome", {}), ("subgroup", subgroups), ("term", terms):
+            names = [getattr(entry, field) for entry in self.entries]
+            if not places.keys() >= set(names):  # such as contrasts, which the user has ordered
+                places = {name: [i] for i, name in enumerate(dict.fromkeys(names))}
+            keys.append([places[name] for name in names])
+        return sorted(range(len(self)), key=list(zip(*keys)).__getitem__)
 
     def rows(self) -> list[Row]:
         names = ["effect", "std_error", "lower", "upper", "p_value"]
@@ -372,4 +403,4 @@ class Estimates:
             {key: getattr(entry, key) for key in keys} | row
             for entry, row in zip(self.entries, self.rows())
         ]
-        return from_rows(rows, self.setting.title, self.notes())
+        return from_rows(rows, self.setting.title, self.notes(), order=self.shown())

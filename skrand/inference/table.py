@@ -189,12 +189,11 @@ def _panels(names: list[str], widths: list[int], n_keys: int) -> list[list[int]]
             if all(map(fits, panels)):
                 return panels
     elif all(fits(keys + run) for run in runs):
-        # Filled from the right, so that the counts and means leave the effects' part first.
         panels = [[]]
-        for run in reversed(runs):
-            if not fits(keys + run + panels[0]):
-                panels.insert(0, [])
-            panels[0] = run + panels[0]
+        for run in runs:
+            if not fits(keys + panels[-1] + run):
+                panels.append([])
+            panels[-1] += run
         return [keys + panel for panel in panels]
     return [list(range(len(widths)))]  # the labels alone are too long
 

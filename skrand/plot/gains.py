@@ -34,8 +34,9 @@ def targeting(report: TargetingReport, *, ax: Axes = None) -> Axes:
         raise TypeError("targeting draws the result of targeting_effects.")
     shares, terms = np.linspace(0, 1, 26), estimates_of(report.qini).entries
     gains, ax, handles = report.gain(shares), style.axes(ax), []
-    for k in range(len(terms)):
-        curve, colour = gains.effect[k :: len(terms)], style.colour(k)
+    shown = estimates_of(report.qini).shown()
+    for place, k in enumerate(shown):
+        curve, colour = gains.effect[k :: len(terms)], style.colour(place)
         band = gains.conf_int[k :: len(terms)].T
         ax.fill_between(100 * shares, *band, color=colour, alpha=0.2, linewidth=0)
         handles += ax.plot(100 * shares, curve, color=colour)
@@ -43,7 +44,8 @@ def targeting(report: TargetingReport, *, ax: Axes = None) -> Axes:
     level = f"{100 * estimates_of(gains).setting.level:g}%"
     names = [f"by the ranking, with {level} band"]
     if len(terms) > 1:
-        names = [f"{entry.term}, with {level} band" for entry in terms]
+        names = [f"{terms[k].term}, with {level} band" for k in shown]
     ax.set(xlim=(0, 100), xlabel="Share treated, best first (%)", ylabel="Gain in the mean outcome")
+    ax.yaxis.set_major_formatter(style.number)
     style.legend(ax, handles + guide, [*names, "at random"])
     return ax

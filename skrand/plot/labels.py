@@ -1,7 +1,7 @@
 """Shorten long labels, and keep them distinct."""
 
 from collections.abc import Iterable
-from os.path import commonprefix
+from itertools import takewhile
 
 _LONGEST = 48
 
@@ -11,7 +11,7 @@ def shortened(labels: Iterable[object]) -> list[str]:
     names = [str(label) for label in labels]
     short = {x: x if len(x) <= _LONGEST else f"{x[:30]}...{x[-15:]}" for x in names}
     for alike in _clashes(short):
-        start = len(commonprefix(alike))
+        start = len(list(takewhile(lambda letters: len(set(letters)) == 1, zip(*alike))))
         short |= {x: _around(x, start) for x in alike if len(x) > _LONGEST}
     while clashes := _clashes(short):
         short |= {x: x for alike in clashes for x in alike}

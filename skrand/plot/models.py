@@ -53,12 +53,13 @@ def fit(estimator: Any, X: Any, y: Any, z: Any, *, ax: Axes = None) -> Axes:
         if len(y) < 2000
         else {"markersize": 2, "alpha": 0.3, "rasterized": True}
     )
-    for arm in range(len(arms)):
-        own, color = experiment.design.arm == arm, style.colour(arm)
+    shown = experiment.shown_arms()
+    for place, arm in enumerate(shown):
+        own, color = experiment.design.arm == arm, style.colour(place)
         handles += ax.plot(
             predictions[own, arm], y[own], "o", color=color, markeredgewidth=0, **marks
         )
-        unseen, height = predictions[~own, arm], 0.02 + 0.03 * arm
+        unseen, height = predictions[~own, arm], 0.02 + 0.03 * place
         ax.plot(
             unseen,
             np.full(len(unseen), height),
@@ -68,16 +69,17 @@ def fit(estimator: Any, X: Any, y: Any, z: Any, *, ax: Axes = None) -> Axes:
             **marks,
         )
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
-    ax.plot([y.min(), y.max()], [y.min(), y.max()], **GUIDE)
+    handles += ax.plot([y.min(), y.max()], [y.min(), y.max()], **GUIDE)
     outside = [(left, y.min())] * int(predictions.min() < y.min()) + [(y.max(), right)] * int(
         predictions.max() > y.max()
     )
     shades = [ax.axvspan(*span, color="0.9", zorder=0) for span in outside][:1]
     ax.set(xlim=(left, right), ylim=(bottom - 0.03 * len(arms) * (top - bottom), top))
     ax.set(xlabel="Predicted outcome (ticks: units of other arms)", ylabel="Observed outcome")
-    style.legend(
-        ax, handles + shades, [f"arm {arm}" for arm in arms] + ["extrapolation"] * len(shades)
-    )
+    ax.xaxis.set_major_formatter(style.number)
+    ax.yaxis.set_major_formatter(style.number)
+    names = [*(f"arm {arms[k]}" for k in shown), "observed = predicted"]
+    style.legend(ax, handles + shades, names + ["extrapolation"] * len(shades))
     return ax
 
 
@@ -136,5 +138,6 @@ def individual_effects(
     ax.plot(
         observed, np.full(len(observed), 0.02), "|", color="0.3", transform=ax.get_xaxis_transform()
     )
+    ax.yaxis.set_major_formatter(style.number)
     ax.set(xlabel=style.text(name), ylabel=f"Predicted effect, with {level} band")
     return ax

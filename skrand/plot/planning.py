@@ -136,17 +136,35 @@ def sequence(looks: Iterable[Any], *, ax: Axes = None) -> Axes:
     units = [result.setting.n_units for result in results]
     effects = np.array([x.effect for x in results])
     limits = np.array([x.conf_int for x in results])
-    ax.axhline(scale["null"], **GUIDE)
-    for j in range(len(first)):
-        ax.fill_between(units, *limits[:, j].T, color=style.colour(j), alpha=0.2, linewidth=0)
-        handles += ax.plot(units, effects[:, j], "o-", color=style.colour(j), markersize=3)
     if scale["log"]:
         ax.set_yscale("log")
-        style.log_ticks(ax.yaxis, *ax.get_ylim())
-    kind = "sequential" if all(x.schedule != Once() for x in results) else "one-look"
-    label = f"{scale['scale']},\nwith {100 * first.setting.level:g}% {kind} interval"
+    if not np.isnan(scale["null"]):
+        ax.axhline(scale["null"], **GUIDE)
+    shown, margins = first.shown(), results[-1].axis_attributes()["margins"]
+    for k, j in enumerate(shown):
+        handles += ax.plot(units, effects[:, j], marker="o", markersize=3, **style.line(k))
+    names = first.labels[shown].tolist()
+    for margin in margins:
+        handles.append(ax.axhline(margin, linestyle="--", **GUIDE))
+        names.append(f"margin ({margin:g})")
+    # An interval without a limit runs to the edge.
+    finite = limits[np.isfinite(limits) & ((limits > 0) | (not scale["log"]))]
+    ax.update_datalim([(units[0], limit) for limit in finite])
+    ax.autoscale_view()
+    ax.set_ylim(edges := ax.get_ylim())
+    for k, j in enumerate(shown):
+        band, colour = limits[:, j].T.clip(*edges), style.colour(k)
+        ax.fill_between(units, *band, color=colour, alpha=0.2 / len(shown), linewidth=0)
+        ax.plot(units, band.T, "_-", color=colour, alpha=0.6, linewidth=0.8)
+    if scale["log"]:
+        style.log_ticks(ax.yaxis, *edges)
+    else:
+        ax.yaxis.set_major_formatter(style.number)
+    kinds = dict.fromkeys(x.axis_attributes()["interval"] for x in results)
+    words = (x if "sequential" in x else x.replace("interval", "one-look interval") for x in kinds)
+    label = f"{scale['scale']},\nwith {' or '.join(words)}"
     ax.set(xlabel="Units so far", ylabel=style.capitalised(label))
     ax.xaxis.set_major_formatter("{x:,.0f}")
-    if len(first) > 1:
-        style.legend(ax, handles, first.labels.tolist())
+    if len(names) > 1:
+        style.legend(ax, handles, names)
     return ax

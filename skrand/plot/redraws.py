@@ -68,5 +68,7 @@ def draws(result: Any, *, ax: Axes = None) -> Axes:
         xlabel=label + (f" ({hidden:,} failed or infinite, not shown)" if hidden else ""),
         ylabel="Assignments",
     )
+    ax.xaxis.set_major_formatter(style.number)
+    ax.locator_params(axis="y", integer=True)
     style.legend(ax, handles, [*series, meaning])
     return ax

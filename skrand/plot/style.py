@@ -41,23 +41,27 @@ def text(label: object) -> str:
     return str(label).replace("$", r"\$")
 
 
+def number(value: float, position: int | None = None) -> str:
+    """Write a tick in full, so that no offset or power stands apart from it."""
+    return f"{value:z,.10g}".replace("-", "\N{MINUS SIGN}")
+
+
 def capitalised(words: str) -> str:
     return text(words[:1].upper() + words[1:])
 
 
 def caption(ax: Axes, words: str) -> None:
-    """Say above the axes what the marks mean. The centre stays free for the user's title."""
+    """Say under the axis what the marks mean. The top stays free for the user's title."""
     ax.annotate(
         text(words),
-        (0, 1),
-        (0, 3),
-        xycoords="axes fraction",
+        (0, 0),
+        (0, -4),
+        xycoords=("axes fraction", ax.xaxis.label),
         textcoords="offset points",
-        va="bottom",
+        va="top",
         size="small",
         color="0.3",
     )
-    ax.set_title(ax.get_title(), pad=10 + 11 * len(words.splitlines()))
 
 
 def legend(ax: Axes, handles: Sequence[object], labels: Sequence[object]) -> None:

@@ -53,7 +53,8 @@ def compare(
     >>> compare(estimators, *load_epilepsy(return_X_y_z=True))["effect"].round(2)
     array([-2.48, -4.65])
     """
-    rows, axes, warned = [], [], []
+    rows, axes, warned = list[Row](), [], []
+    order, outcomes = list[int](), list[str]()
     shared: dict[str, list[str]] = {}
     with rereadable(X) as source:
         given = {"strata": strata, "clusters": clusters} | columns
@@ -63,6 +64,8 @@ def compare(
         result = estimates_of(fit.result_)
         setting = result.setting
         axes.append(result.axis_attributes())
+        order += [len(rows) + j for j in result.shown()]
+        outcomes += [entry.outcome for entry in result.entries]
         removed = np.ravel(getattr(fit, "variance_reduction_", [])).tolist()
         for j, (label, effect) in enumerate(zip(result.labels, result.rows())):
             row: Row = {"estimator": name, "term": label, "scale": result.axis.words, **effect}
@@ -86,7 +89,9 @@ def compare(
         for note, names in shared.items()
     ]
     rows = [{key: value for key, value in row.items() if key not in constant} for row in rows]
-    return from_rows(rows, title, notes + warned, **(axes[0] if "scale" in constant else {}))
+    interval = " or ".join(dict.fromkeys(axis["interval"] for axis in axes))
+    figure = axes[0] | {"interval": interval, "outcomes": outcomes} if "scale" in constant else {}
+    return from_rows(rows, title, notes + warned, order=order, **figure)
 
 
 def _fitted(name: str, estimator: Model, /, *data: object, **given: object) -> EffectEstimator:
