@@ -205,4 +205,4 @@ def _draw(ax: Axes, values: Array, rows: Array, scale: dict[str, Any], share: fl
     ax.set_xticks([x for x in ax.get_xticks() if edges[0] <= x <= edges[1]])
     ax.set_xlim(back([low, low + (high - low) / share]))
     ax.spines["bottom"].set_bounds(*edges)
-    ax.spines["left"].set_visible(False)
+    ax.spines[["left", "top", "right"]].set_visible(False)

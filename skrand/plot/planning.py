@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from skrand.inference.effects import Effects, estimates_of
-from skrand.inference.looks import Once
 from skrand.inference.table import Table
 from skrand.planning.power import PowerPlan
 from skrand.plot import style
