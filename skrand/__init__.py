@@ -1,6 +1,7 @@
 """scikit-learn estimators for treatment effects in randomized experiments."""
 
 from skrand import datasets, exceptions, plot
+from skrand.compose.factors import factor_effects
 from skrand.compose.imputation import ImputedOutcomes
 from skrand.compose.pipeline import EffectPipeline, make_effect_pipeline
 from skrand.compose.rules import policy_value
@@ -16,6 +17,7 @@ from skrand.estimators.imputed import ModelBased, ModelImputed
 from skrand.estimators.individual import IndividualEffects
 from skrand.estimators.learner import EffectLearner
 from skrand.estimators.ratio import RatioOfMeans
+from skrand.estimators.summaries import effects_from_summary
 from skrand.estimators.survival import SurvivalEffect
 from skrand.inference.effects import Effects
 from skrand.models.regressors import GLM, NonlinearLeastSquares
@@ -54,7 +56,9 @@ __all__ = [
     "check_assignment",
     "compare",
     "datasets",
+    "effects_from_summary",
     "exceptions",
+    "factor_effects",
     "make_blocks",
     "make_effect_pipeline",
     "merge_strata",
