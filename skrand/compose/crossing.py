@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skrand.compose.subgroups import _declared_order
 from skrand.data.batches import check_indexes, check_lengths
 from skrand.data.columns import listing
 from skrand.data.naming import NamedColumns, check_names, frame_columns, split_columns
+from skrand.data.order import declared_order
 from skrand.data.roles import read_groups
 from skrand.numerics import Array
 
@@ -121,7 +121,7 @@ def _factor(name: str, data: Any, control: Hashable) -> Factor:
             f"Factor {name!r} has only one level ({listing(labels)}), so it has no effect to "
             "estimate. Leave it out."
         )
-    declared = _declared_order(data)
+    declared = declared_order(data)
 
     def key(j: int) -> tuple[float, bool, bool, float, str]:
         x = labels[j]
