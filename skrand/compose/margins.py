@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skrand.data.columns import listing
 from skrand.design.covariance import Covariance, Mapped
 from skrand.design.design import Design
 from skrand.exceptions import Finding
 from skrand.inference.estimates import Estimates
-from skrand.inference.joining import Joint, join_subgroups
+from skrand.inference.joining import Joint, join_subgroups, said_once
 from skrand.numerics import Array
 
 
@@ -35,10 +34,10 @@ def join_margins(margins: Sequence[Margin]) -> Estimates:
     joint = Covariance((scores @ scores.T)[None], np.array([df], dtype=float))
     parts, names = [_alone(x.estimates) for x in margins], [x.name for x in margins]
     joined = join_subgroups(parts, names, Joint(joint), base)
-    sentences = _merged([list(map(Finding, x.setting.estimand)) for x in parts], names)
+    sentences = said_once([list(map(Finding, x.setting.estimand)) for x in parts], names, "for")
     setting = joined.setting._replace(
         estimand=tuple(finding.message for finding in sentences),
-        findings=_merged([x.setting.findings for x in parts], names),
+        findings=said_once([x.setting.findings for x in parts], names, "for"),
     )
     entries = tuple(entry._replace(subgroup="") for entry in joined.entries)
     return replace(joined, entries=entries, setting=setting)
@@ -81,15 +80,3 @@ def _scores(margin: Margin, population: str) -> Array:
 
 def _divided(top: Array, bottom: Array) -> Array:
     return np.divide(top, bottom, out=np.zeros(len(top)), where=bottom > 0)
-
-
-def _merged(each: Sequence[Sequence[Finding]], names: Sequence[str]) -> tuple[Finding, ...]:
-    """Say each thing once, and name the margins that it concerns unless it concerns all."""
-    concerned: dict[Finding, list[str]] = {}
-    for findings, name in zip(each, names):
-        for finding in dict.fromkeys(findings):
-            concerned.setdefault(finding, []).append(name)
-    return tuple(
-        x if len(some) == len(names) else x._replace(message=f"For {listing(some)}: {x.message}")
-        for x, some in concerned.items()
-    )

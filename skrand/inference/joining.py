@@ -133,13 +133,13 @@ def _joined(
     ]
     value, null, error = np.hstack([(x.value, x.null, x.error) for x in parts])[:, order]
     settings = [part.setting for part in parts]
-    sentences = _merged([[Finding(text) for text in s.estimand] for s in settings], names, kind)
+    sentences = said_once([[Finding(text) for text in s.estimand] for s in settings], names, kind)
     setting = base._replace(
         estimand=tuple(finding.message for finding in sentences),
         method=" or ".join(dict.fromkeys(s.method for s in settings)),
         n_events=base.n_events and sum(s.n_events or 0 for s in settings),
         smallest_arm=min(s.smallest_arm for s in settings),
-        findings=_merged([s.findings for s in settings], names, kind),
+        findings=said_once([s.findings for s in settings], names, kind),
     )
     pivot = Pivots(tuple(part.pivot for part in parts), order)
     ordered = tuple(entries[j] for j in order)
@@ -170,7 +170,7 @@ def _root(matrix: Array, power: float) -> Array:
     return root * (scale if power > 0 else inverse)[:, None]
 
 
-def _merged(
+def said_once(
     each: Sequence[Sequence[Finding]], names: Sequence[str], kind: str
 ) -> tuple[Finding, ...]:
     """Say each thing once, and name the parts that it concerns unless it concerns all."""
