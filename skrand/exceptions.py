@@ -77,6 +77,7 @@ class Finding(NamedTuple):
 
     message: str
     category: type[SkrandWarning] | None = None
+    on_effect: bool = False  # whether it concerns the effects, and not the arms' own values
 
     def __str__(self) -> str:
         return self.message if self.category is None else f"Warning: {self.message}"

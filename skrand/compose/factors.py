@@ -11,7 +11,7 @@ from skrand.analysis.estimand import Analysis
 from skrand.analysis.path import about, analyse, check_entries
 from skrand.compose.aliasing import dependence_findings
 from skrand.compose.crossing import Crossing, Factor, crossings, factor_names, read_factors
-from skrand.compose.margins import Margin, join_margins
+from skrand.compose.marginals import Marginal, join_marginals
 from skrand.compose.pipeline import fit_transformers, last_step, used_columns
 from skrand.data.arms import MAX_ARMS
 from skrand.data.batches import check_lengths
@@ -156,10 +156,10 @@ def _assigned(data: _Input, factors: list[Factor], order: int) -> Estimates:
     findings = list(dependence_findings(factors, margins[0].design, order))
     margins += _margins(data, pairs)
     check_entries(sum(len(margin.estimates) for margin in margins))
-    return join_margins(margins).noting(findings)
+    return join_marginals(margins).noting(findings)
 
 
-def _margins(data: _Input, treatments: list[Crossing]) -> Iterator[Margin]:
+def _margins(data: _Input, treatments: list[Crossing]) -> Iterator[Marginal]:
     for crossing in treatments:
         weights = crossing.contrasts(len(crossing.factors))
         with about(f"Factor {crossing.name!r}"):
@@ -168,7 +168,7 @@ def _margins(data: _Input, treatments: list[Crossing]) -> Iterator[Margin]:
         rows, n_outcomes = np.array(list(weights.values())), len(experiment.outcome_names)
         influence = np.kron(np.eye(n_outcomes), rows[:, 1:]) @ analysis.influence()
         rows = np.tile(rows, (n_outcomes, 1))
-        yield Margin(crossing.name, estimates, experiment.design, influence, rows)
+        yield Marginal(crossing.name, estimates, experiment.design, influence, rows)
 
 
 def _fit(data: _Input, crossing: Crossing) -> tuple[Experiment, Analysis]:

@@ -156,6 +156,7 @@ def targeting_effects(
     table, steps, recipe, experiment = GainInput.read(
         "targeting_effects", estimator, X, given, rng, control
     )
+    n_read = experiment.design.n_units
     if experiment.y.ndim > 1 or recipe.options.population != "finite":
         raise ValueError(
             'targeting_effects takes one outcome, and population="finite": it ranks these units.'
@@ -193,6 +194,7 @@ def targeting_effects(
     analysis = analyse(recipe._replace(estimand=estimand), experiment)
     estimates, found = analysis.estimates, analysis.attributes["_found"]
     assert isinstance(found, WeightedMeans)
+    estimates = replace(estimates, setting=estimates.setting._replace(n_read=n_read))
     for finding in estimates.setting.findings:
         finding.announce()
     parts = np.split(np.arange(len(estimates)), [groups * n_terms, (groups + 1) * n_terms])

@@ -72,7 +72,8 @@ class Complier:
             estimates = replace(
                 estimates, pivot=pivot, arms=ComparedMeans(arms, DIFFERENCE, strong)
             )
-        estimates = estimates.noting(self._findings(intention, pivot, arms.arms))
+        findings = self._findings(intention, pivot, arms.arms)
+        estimates = estimates.noting(x._replace(on_effect=True) for x in findings)
         mix = np.array([np.ones(len(arms.arms)), -np.append(effect.mean(), effect)])
         analysis = concluded(means, arms, DIFFERENCE, estimates, mix, {"received": means.values[1]})
         share = compliance if len(effect) > 1 else compliance.item()

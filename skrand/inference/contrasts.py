@@ -11,7 +11,6 @@ import numpy as np
 from skrand.data.columns import listing
 from skrand.data.labelled import by_label
 from skrand.inference.estimates import Entry, Estimates, Setting
-from skrand.inference.limits import LIMIT_REMARKS
 from skrand.inference.options import check_choice
 from skrand.numerics import Array
 
@@ -35,13 +34,12 @@ def own_values(found: Estimates) -> Estimates:
     if found.arms is None:
         raise ValueError(
             "arms() needs the result of a fit that compares a value of each arm with the "
-            "control's. Call it before contrast(), and once."
+            "control's, and this is none. Call it on the fit's result_, before contrast()."
         )
     own, setting = found.arms.own(found.setting._replace(findings=())), found.setting
-    # Remarks on the effects' limits do not hold for the arms'.
-    kept = [x for x in setting.findings if not any(map(x.message.endswith, LIMIT_REMARKS))]
+    kept = [x for x in setting.findings if not x.on_effect]
     sentences = [x for x in setting.estimand if "Estimated: " not in x]
-    title = f"Each arm's {own.axis.words}"
+    title = f"Each arm's {own.axis.words}, as assigned"
     setting = setting._replace(title=title, estimand=tuple(sentences), findings=tuple(kept))
     own = replace(own, setting=setting, schedule=found.schedule).noting(after=own.setting.findings)
     return own.corrected(found.correction) if found.correction else own
@@ -52,6 +50,7 @@ def contrast(found: Estimates, weights: Any, over: str = "arm") -> Estimates:
     _check_untested(found, "contrast")
     result = _over_arms(found, weights) if over == "arm" else _over_parts(found, weights, over)
     title = found.setting.title.replace(" against arm ", ", from the comparisons with arm ")
+    title = title if title.startswith("Contrasts") else f"Contrasts. {title}"
     sentence = f"Contrasts: weighted sums over the {over}s"
     sentence += ", of the logs; an average is a geometric one." if found.axis.exponentiated else "."
     estimand = (*found.setting.estimand, sentence)
@@ -133,7 +132,7 @@ def _vector(weights: Any, labels: Sequence[object], over: str) -> Array:
     weights = by_label(weights, labels)
     if isinstance(weights, Mapping):
         # Outcomes and subgroups are named by text, whatever they were made from.
-        given = weights if over == "arm" else {_text(k): v for k, v in weights.items()}
+        given = weights if over == "arm" else {_text(k, labels): v for k, v in weights.items()}
         if unknown := [label for label in given if label not in labels]:
             raise ValueError(
                 f"No {over} is labelled {listing(unknown)}; they are {listing(labels)}."
@@ -149,5 +148,6 @@ def _vector(weights: Any, labels: Sequence[object], over: str) -> Array:
     return vector
 
 
-def _text(label: object) -> str:
-    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+def _text(label: object, known: Sequence[object]) -> str:
+    text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    return f"{text}.0" if text not in known and f"{text}.0" in known else text

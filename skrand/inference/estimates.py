@@ -51,6 +51,7 @@ class Entry(NamedTuple):
     subgroup: str = ""
     constant: bool = False  # an outcome that never varies can give no false discovery
     known: bool = False  # zero by definition, as the gain of a ranking that ties all units
+    grain: float = 0.0  # for a rate, how far an event more or less in each arm moves it
 
 
 class Setting(NamedTuple):
@@ -153,11 +154,17 @@ class Estimates:
         """Return each entry's critical value and p-value."""
         df = self.pivot.df
         alpha, p = self._corrected(self.schedule.p_value(df, self.pivot.evidence()))
-        return self.schedule.critical(df, alpha), p
+        critical = self.schedule.critical(df, alpha)
+        if self.correction and self._constant.any():
+            alone = self.schedule.critical(df, (1 - self.setting.level) / len(self))
+            critical = np.where(self._constant, alone, critical)
+        return critical, p
 
     def _corrected(self, p: Array) -> tuple[float, Array]:
         alpha = 1 - self.setting.level
         family = np.flatnonzero(self._estimated & ~self._constant) if self.correction else ()
+        if self.correction:  # a constant is no part of the family, yet could clear a margin
+            p = np.where(self._constant, np.minimum(p * len(self), 1), p)
         if len(family):
             correlation, given = (
                 self._correlation(np.array(family)),
@@ -314,6 +321,7 @@ class Estimates:
         known, used = ~np.isnan(value), rows != 0
         spread = Mapped(self.covariance, rows * known[:, None])
         variance, df = spread.along(np.eye(len(rows)))
+        grains = np.linalg.norm(rows * [entry.grain for entry in self.entries], axis=1)
         if pivot is None:
             # The entries' own limits may have fewer degrees of freedom than their variances.
             shares = np.square(rows * np.nan_to_num(self.error))
@@ -322,13 +330,22 @@ class Estimates:
             inverse = np.maximum(1 / df + shares**2 @ np.nan_to_num(further), 0)
             df = np.divide(1, inverse, out=np.full(len(df), np.inf), where=inverse > 1e-12)
             correlation = self._correlation(np.arange(len(self)))
+            # A difference of two rates of the same units rests on the few for whom they differ.
+            cancel = variance < 0.5 * np.square(rows) @ np.nan_to_num(self.error) ** 2
             pivot = Sums(
-                self.pivot, self.value, rows, correlation, null, np.where(known, df, np.nan)
+                self.pivot,
+                self.value,
+                rows,
+                correlation,
+                null,
+                np.where(known, df, np.nan),
+                grains * cancel / 2**0.5,
             )
         constant = ~(used & ~self._constant).any(axis=1)
+        each = zip(entries, constant.tolist(), grains.tolist())
         return replace(
             self,
-            entries=tuple(x._replace(constant=flat) for x, flat in zip(entries, constant.tolist())),
+            entries=tuple(x._replace(constant=flat, grain=grain) for x, flat, grain in each),
             value=value,
             null=null,
             error=np.where(known, np.sqrt(variance), np.nan),

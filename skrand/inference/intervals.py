@@ -162,6 +162,7 @@ class Sums:
     correlation: Array
     null: Array
     df: Array
+    unseen: Array  # a further standard error, for events that the parts may not share
 
     @cached_property
     def _rounds(self) -> list[list[int]]:
@@ -190,6 +191,7 @@ class Sums:
             moves = np.where(endless, 0, moves) * weights
             joined = np.sqrt(np.maximum((moves @ self.correlation * moves).sum(axis=2), 0))
             margins[rows] = np.where(endless.any(axis=2), np.inf, joined).T
+        margins = np.hypot(margins, (critical * self.unseen)[:, None])
         return self.value[:, None] + margins * [-1, 1]
 
     def evidence(self) -> Array:
@@ -201,7 +203,7 @@ def inverted(limits: Callable[[Array], Array], value: Array, null: Factor) -> Ar
     sign, rows = np.sign(value - null), np.arange(len(value))
 
     def clearance(critical: Array) -> Array:
-        return sign * (limits(critical)[rows, 1 * (sign < 0)] - null)
+        return sign * (np.where(sign == 0, value, limits(critical)[rows, 1 * (sign < 0)]) - null)
 
     inner, outer, at_outer = np.zeros((3, len(value)))
     at_inner = clearance(inner)

@@ -21,10 +21,10 @@ from skrand.numerics import Array
 
 _RATES = Finding(
     f"An arm has under {FEW_EVENTS} events or non-events, so the limits join Jeffreys' intervals "
-    "for the arms' rates (MOVER)."
+    "for the arms' rates (MOVER).",
+    on_effect=True,
 )
-_SKEWED = Finding("The residuals are skewed, so one limit was moved outward.")
-LIMIT_REMARKS = _RATES.message, _SKEWED.message
+_SKEWED = Finding("The residuals are skewed, so one limit was moved outward.", on_effect=True)
 _OWN_RATES = Finding("With so few events or non-events, the arms' limits are Jeffreys'.")
 
 
@@ -123,7 +123,7 @@ def compare_arms(
             findings.append(Finding(f"{message} of half an event."))
     if findings:
         setting = setting._replace(findings=(*setting.findings, *findings))
-    behind = ComparedMeans(means, scale)
+    entries, behind = _grained(entries, gradient, observed), ComparedMeans(means, scale)
     return Estimates(entries, value, null, error, spread, pivot, scale.axis, setting, arms=behind)
 
 
@@ -157,10 +157,18 @@ class ComparedMeans:
         if means.variance == "auto" and _are_rare_rates(means, DIFFERENCE):
             pivot = _for_rates(means, DIFFERENCE, each, gradient)
             setting = setting._replace(findings=(*setting.findings, _OWN_RATES))
-        pivot = Within(pivot, 0, observed.width) if observed.width else pivot
-        entries = tuple(Entry(str(arm)) for arm in means.arms)
+        if observed.width or observed.constant.any():
+            pivot = Within(pivot, 0, observed.width or np.inf)
+        entries = _grained([Entry(str(arm)) for arm in means.arms], gradient, observed)
         spread, blank = covariance.transform(gradient), np.full(len(value), np.nan)
         return Estimates(entries, value, blank, error, spread, pivot, Axis("mean"), setting)
+
+
+def _grained(entries: Sequence[Entry], gradient: Array, observed: Observed) -> tuple[Entry, ...]:
+    if observed.width != 1:
+        return tuple(entries)
+    steps = np.linalg.norm(gradient[:, : len(observed.sizes)] / observed.rows(), axis=1)
+    return tuple(entry._replace(grain=step) for entry, step in zip(entries, steps.tolist()))
 
 
 def _are_rare_rates(means: ArmMeans, scale: Scale) -> bool:

@@ -178,3 +178,15 @@ def test_the_doses_of_a_trial_in_bowel_syndrome():
     assert len(result.contrast("pairwise").corrected()) == 10
     trend = result.contrast(dict(zip(range(5), range(-2, 3))))
     assert_allclose(trend.std_error**2, np.arange(-2, 3) ** 2 @ doses.sem() ** 2)
+
+
+def test_rates_that_never_differ_may_still_differ_by_an_event():
+    result = plain(np.c_[rare, rare]).contrast([-1, 1], over="outcome")
+    assert (result.conf_int[:, 1] > 2 / 120).all()
+
+
+def test_outcomes_without_events_share_the_error_against_a_margin():
+    result = plain(np.zeros((N, 5)))
+    alone, together = (x.tested(0.04, "less") for x in (result, result.corrected("holm")))
+    assert_allclose(together.p_value, np.minimum(10 * alone.p_value, 0.5))
+    assert ((together.p_value < 0.025) == (together.conf_int[:, 1] < 0.04)).all()

@@ -14,7 +14,7 @@ from skrand.inference.joining import Joint, join_subgroups, said_once
 from skrand.numerics import Array
 
 
-class Margin(NamedTuple):
+class Marginal(NamedTuple):
     """The effects of one factor, or the interactions of two."""
 
     name: str
@@ -24,7 +24,7 @@ class Margin(NamedTuple):
     weights: Array  # (entries, arms)
 
 
-def join_margins(margins: Sequence[Margin]) -> Estimates:
+def join_marginals(margins: Sequence[Marginal]) -> Estimates:
     """Give the margins their correlation. Each keeps its own covariance and intervals."""
     design, base = margins[0].design, margins[0].estimates.setting
     scores = np.concatenate([_scores(margin, base.population) for margin in margins])
@@ -52,7 +52,7 @@ def _alone(estimates: Estimates) -> Estimates:
     return replace(estimates, covariance=spread, arms=None)
 
 
-def _scores(margin: Margin, population: str) -> Array:
+def _scores(margin: Marginal, population: str) -> Array:
     """Return each draw's influence, less what the strata's levels contribute to it.
 
     ``joint_covariance`` centres all estimates in the cells of one design. Here each margin has
