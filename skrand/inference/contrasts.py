@@ -69,7 +69,7 @@ def _over_arms(found: Estimates, weights: Any) -> Estimates:
             "control's, and these do not. Call it on the fit's result_, before arms() or another "
             "contrast of arms; or refit with another control=."
         )
-    names, vectors = _read(weights, found.arms.labels, "arm")
+    names, vectors = _read(weights, found.arms.labels, "arm", found.setting.arm_order)
     if (np.abs(vectors.sum(axis=1)) >= 1e-9 * np.abs(vectors).sum(axis=1)).any():
         raise ValueError(
             f"A contrast needs a weight for each of the arms {listing(found.arms.labels)}, and "
@@ -111,13 +111,16 @@ def _over_parts(found: Estimates, weights: Any, over: str) -> Estimates:
     return replace(result, arms=found.arms and Labelled(found.arms.labels, reason))
 
 
-def _read(weights: Any, labels: Sequence[object], over: str) -> tuple[list[str], Array]:
+def _read(
+    weights: Any, labels: Sequence[object], over: str, order: Sequence[str] = ()
+) -> tuple[list[str], Array]:
     """Return each contrast's name, and its weight for each label."""
     if isinstance(weights, str):
         check_choice("weights", weights, ("pairwise",), " (nor is it a dict)")
         if len(labels) < 2:
             raise ValueError(f"There is one {over}, so there are no pairs.")
-        pairs, each = list(combinations(range(len(labels)), 2)), np.eye(len(labels))
+        places = [list(map(str, labels)).index(x) for x in order] or range(len(labels))
+        pairs, each = list(combinations(places, 2)), np.eye(len(labels))
         names = [f"{labels[b]} vs {labels[a]}" for a, b in pairs]
         return names, np.array([each[b] - each[a] for a, b in pairs])
     weights = by_label(weights, labels)

@@ -190,3 +190,8 @@ def test_outcomes_without_events_share_the_error_against_a_margin():
     alone, together = (x.tested(0.04, "less") for x in (result, result.corrected("holm")))
     assert_allclose(together.p_value, np.minimum(10 * alone.p_value, 0.5))
     assert ((together.p_value < 0.025) == (together.conf_int[:, 1] < 0.04)).all()
+
+
+def test_each_pair_has_the_higher_dose_first():
+    doses = np.array(["placebo", "5 mg", "10 mg"])[z]
+    assert plain(y, doses).contrast("pairwise").labels[-1] == "10 mg vs 5 mg"
