@@ -143,9 +143,10 @@ def _assembled(
     if cells is not None and design.partial:
         parts += _absent_draws(design, cells)
     if squares[0] is not None:
-        parts *= _borrowed(design, np.transpose(squares), _apart(design, cells, means))[
-            :, None, None
-        ]
+        factors, own = _borrowed(design, np.transpose(squares), _apart(design, cells, means))
+        parts *= factors[:, None, None]
+        if means is not None:
+            parts[range(design.n_arms), means[0], means[0]] += own
     if cells is not None and design.between.any():
         parts = np.concatenate([parts, [between_small_strata(design, cells.sum(axis=0))]])
         kept = 1 - spent.sum() / (design.n_units - design.n_arms)
@@ -239,29 +240,31 @@ def _apart(design: Design, cells: Array | None, means: Array | None) -> Array:
     return (design.loadings * (totals - others)) ** 2
 
 
-def _borrowed(design: Design, squares: Array, apart: Array) -> Array:
-    """Return what scales each arm's variance up to take in its lone draws.
+def _borrowed(design: Design, squares: Array, apart: Array) -> tuple[Array, Array]:
+    """Return a factor and a term for each arm's variance, which take in its lone draws.
 
     Such a draw varies as the arm's others do, or more if the rest of its stratum varies more,
     or if it lies further from them.
     """
     weights = design.loadings**2 * design.squares * ~design.between[:, None]
     regular = weights * (design.assigned > 1)
-    factors = np.ones(design.n_arms)
+    factors, terms = np.ones(design.n_arms), np.zeros(design.n_arms)
     seen = squares * (squares > 1e-20 * squares.max())  # a rounding error is no yardstick
     for arm in np.flatnonzero((weights - regular).any(axis=0)):
-        donors = regular[:, arm] > 0
+        donors, lone = regular[:, arm] > 0, (weights - regular)[:, arm]
+        if not seen[donors, arm].any():  # nothing to scale
+            terms[arm] = apart[lone > 0, arm].sum()
+            continue
         typical = regular * (donors @ seen) / np.maximum(donors @ regular, 1e-300)
         dfs = np.maximum(design.draws - 1, 0) * (typical > 0)
         # One degree of freedom at the typical variance steadies the ratio.
         noise = ((dfs * squares / np.maximum(typical, 1e-300)).sum(axis=1) + 1) / (
             dfs.sum(axis=1) + 1
         )
-        lone = (weights - regular)[:, arm]
         borrowed = np.maximum(noise, 1) * lone / regular[:, arm].sum()
-        shown = apart[:, arm] * (lone > 0) / (squares[donors, arm].sum() or np.inf)
+        shown = apart[:, arm] * (lone > 0) / squares[donors, arm].sum()
         factors[arm] += np.maximum(borrowed, shown).sum()
-    return factors
+    return factors, terms
 
 
 def _absent_draws(design: Design, cells: Array) -> Array:

@@ -66,7 +66,7 @@ class AnyTime:
 
 @dataclass(frozen=True)
 class Planned:
-    """O'Brien-Fleming spending (Lan and DeMets 1983). Each look's level is taken on the t scale."""
+    """O'Brien-Fleming spending. Each look's level is taken on the t scale."""
 
     planned: float
     counted: str
