@@ -232,3 +232,13 @@ def test_survival_errors_match_derivatives_in_the_clusters_weights(n_strata):
         slope = (survival(weight * (1 + 1e-7 * rows)) - survival(weight)) / 1e-7
         variance += slope**2 / (1 - weight[rows].sum() / weight[arm == 0].sum())
     assert_allclose(found.error[found.curve.times <= 1][-1], variance**0.5, rtol=1e-4)
+
+
+def test_pairs_of_long_labels_are_shortened_on_each_side():
+    arms = [f"{'the same start, ' * 4}dose {x}{', the same end' * 4}" for x in "ABC"]
+    pairs = [(1, 0), (2, 0), (2, 1)]
+    for (i, j), label in zip(pairs, shortened(f"{arms[i]} vs {arms[j]}" for i, j in pairs)):
+        left, right = label.split(" vs ")
+        assert len(label) <= 100
+        assert f"dose {'ABC'[i]}" in left
+        assert f"dose {'ABC'[j]}" in right

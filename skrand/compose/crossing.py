@@ -1,7 +1,6 @@
 """Randomized factors, their combinations as arms, and the contrasts of those arms."""
 
 import math
-import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from functools import reduce
 from itertools import combinations, product
@@ -12,7 +11,7 @@ import numpy as np
 from skrand.data.batches import check_indexes, check_lengths
 from skrand.data.columns import listing
 from skrand.data.naming import NamedColumns, check_names, frame_columns, split_columns
-from skrand.data.order import declared_order
+from skrand.data.order import declared_order, reading_key
 from skrand.data.roles import read_groups
 from skrand.numerics import Array
 
@@ -123,11 +122,10 @@ def _factor(name: str, data: Any, control: Hashable) -> Factor:
         )
     declared = declared_order(data)
 
-    def key(j: int) -> tuple[float, bool, bool, float, str]:
+    def key(j: int) -> tuple[int, bool, bool, tuple[object, ...], str]:
         x = labels[j]
         usual = str(x).strip().casefold() in ("control", "placebo")
-        size = float(x) if isinstance(x, numbers.Real) else np.inf
-        return declared.get(x, 0), x != control, not usual, size, str(x)
+        return declared.get(x, 0), x != control, not usual, reading_key(x, {}), str(x)
 
     order = sorted(range(len(labels)), key=key)
     return Factor(name, [labels[j] for j in order], np.argsort(order)[codes])

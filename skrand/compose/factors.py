@@ -61,8 +61,9 @@ def factor_effects(
     """Estimate the main effects of a factorial experiment, and their two-way interactions.
 
     Each level is compared with its factor's first: in an ordered categorical's order, else the
-    estimator's ``control`` or the label "control" or "placebo", else the first when sorted. An
-    interaction is a difference of two such differences; on a ratio scale, a ratio of ratios.
+    estimator's ``control`` or the label "control" or "placebo", else the first when sorted, with
+    numbers by size ("5 mg" before "10 mg"). An interaction is a difference of two such differences;
+    on a ratio scale, a ratio of ratios.
 
     Parameters
     ----------

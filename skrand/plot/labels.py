@@ -13,6 +13,11 @@ def shortened(labels: Iterable[object]) -> list[str]:
     for alike in _clashes(short):
         start = len(list(takewhile(lambda letters: len(set(letters)) == 1, zip(*alike))))
         short |= {x: _around(x, start) for x in alike if len(x) > _LONGEST}
+    if _clashes(short) and (pairs := [x for x in short if " vs " in x]):
+        # Comparisons differ on both sides, so each side is shortened on its own.
+        sides = [side for x in pairs for side in x.split(" vs ")]
+        brief = dict(zip(sides, shortened(sides)))
+        short |= {x: " vs ".join(brief[side] for side in x.split(" vs ")) for x in pairs}
     while clashes := _clashes(short):
         short |= {x: x for alike in clashes for x in alike}
     return [short[x] for x in names]

@@ -83,8 +83,9 @@ def log_ticks(axis: Any, low: float, high: float) -> None:
     """Give a log axis plain numbers."""
     ticker = matplotlib("ticker")
     steps = (1,) if high > 300 * low else (1, 2, 5) if high > 10 * low else (1, 1.5, 2, 3, 5, 7)
-    axis.set_major_locator(
-        ticker.LogLocator(subs=steps) if high > 4 * low else ticker.MaxNLocator(6)
-    )
+    if high > 4 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=6))
+    else:  # with these steps, a ratio of 1 gets a tick
+        axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(ticker.NullLocator())

@@ -224,3 +224,11 @@ def test_bad_input(change, message):
     arguments = {"estimator": PLAIN, "X": two_by_two(), "y": "y", "factors": AB} | change
     with pytest.raises((ValueError, TypeError), match=message):
         factor_effects(**arguments)
+
+
+@pytest.mark.parametrize("average", ["equal", "assigned"])
+def test_doses_in_text_are_in_numerical_order(average):
+    factors = {"dose": ["10 mg", "5 mg", "20 mg"] * 4}
+    result = factor_effects(DifferenceInMeans(), None, np.arange(12.0), factors, average=average)
+    assert result.labels.tolist() == ["dose (10 mg vs 5 mg)", "dose (20 mg vs 5 mg)"]
+    assert result.effect == pytest.approx([-1, 1])
