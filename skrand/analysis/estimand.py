@@ -62,6 +62,18 @@ class ReadsCovariates(Protocol):
     reads_covariates: ClassVar[bool]
 
 
+@runtime_checkable
+class Parted(Protocol):
+    """An estimand that asks several questions of each outcome, as a list of quantiles does."""
+
+    def parts(self) -> Mapping[str, Estimand[Any]]:
+        """Return each by its name. Their entries are joined as those of outcomes are."""
+
+
+def parts_of(estimand: Estimand[Any]) -> Mapping[str, Estimand[Any]]:
+    return estimand.parts() if isinstance(estimand, Parted) else {"": estimand}
+
+
 class Events(NamedTuple):
     """What pseudo-outcomes hide of the events behind them."""
 

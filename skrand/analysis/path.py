@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skrand.analysis.estimand import Analysis, Columns, Estimand, Options
+from skrand.analysis.estimand import Analysis, Columns, Estimand, Options, parts_of
 from skrand.analysis.means import assisted_means, joint_covariance
 from skrand.analysis.missing import missing_findings, reweighted
 from skrand.data.columns import listing
@@ -51,12 +51,13 @@ class Recipe(NamedTuple):
 def analyse(recipe: Recipe, experiment: Experiment) -> Analysis:
     """Estimate the effects on each outcome. Nothing is changed, and no warning is given yet."""
     design, variance = experiment.design, recipe.options.variance
-    check_entries(len(experiment.outcome_names) * (design.n_arms - 1))
+    n_parts = len(parts_of(recipe.estimand))
+    check_entries(len(experiment.outcome_names) * n_parts * (design.n_arms - 1))
     if variance in _NEED_ROWS:
         experiment.held(f'variance="{variance}"')
     rows = experiment.counted()
     several = len(experiment.outcome_names) > 1
-    analysis = _several(recipe, rows) if several else _one(recipe, rows)
+    analysis = (_by_part if n_parts > 1 else _several if several else _one)(recipe, rows)
 
     if analysis.estimates.setting.n_units < design.n_units:
         setting = analysis.estimates.setting._replace(n_read=design.n_units)
@@ -119,6 +120,20 @@ def _several(recipe: Recipe, experiment: Experiment) -> Analysis:
             earlier = [x for x in own.findings if x not in experiment.findings]
             parts.append(_one(recipe, own).noting(earlier))
     return _gathered(parts, experiment, joint_of(parts, experiment, options.population))
+
+
+def _by_part(recipe: Recipe, experiment: Experiment) -> Analysis:
+    """Ask each of an estimand's questions of each outcome."""
+    outcomes, names, parts = experiment.held("This estimate").outcome_names, [], []
+    for j, outcome in enumerate(outcomes):
+        own = experiment.outcome(j) if len(outcomes) > 1 else experiment
+        earlier = [x for x in own.findings if x not in experiment.findings]
+        for name, estimand in parts_of(recipe.estimand).items():
+            names.append(f"{outcome} {name}" if len(outcomes) > 1 else name)
+            with about(f"Outcome {names[-1]!r}"):
+                parts.append(_one(recipe._replace(estimand=estimand), own).noting(earlier))
+    joint = joint_of(parts, experiment, recipe.options.population)
+    return _gathered(parts, replace(experiment, outcome_names=tuple(names)), joint)
 
 
 def joint_of(parts: Sequence[Analysis], experiment: Experiment, population: str) -> Joint:
@@ -202,7 +217,7 @@ def _weights_note(design: Design) -> Finding:
 
 
 def no_variance(estimates: Estimates) -> Iterator[Finding]:
-    flat = (estimates.error == 0) & [not entry.known for entry in estimates.entries]
+    flat = (estimates.error == 0) & [not (x.known or x.stepped) for x in estimates.entries]
     if not flat.any():
         return
     which = f" for {listing(estimates.labels[flat])}" if len(estimates) > 1 else ""

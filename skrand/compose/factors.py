@@ -165,7 +165,8 @@ def _margins(data: _Input, treatments: list[Crossing]) -> Iterator[Margin]:
         with about(f"Factor {crossing.name!r}"):
             experiment, analysis = _fit(data, crossing)
             estimates = _contrasted(analysis.estimates, crossing, weights)
-        rows, n_outcomes = np.array(list(weights.values())), len(experiment.outcome_names)
+        rows = np.array(list(weights.values()))
+        n_outcomes = len(estimates) // len(rows)
         influence = np.kron(np.eye(n_outcomes), rows[:, 1:]) @ analysis.influence()
         rows = np.tile(rows, (n_outcomes, 1))
         yield Margin(crossing.name, estimates, experiment.design, influence, rows)

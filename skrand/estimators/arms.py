@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from skrand.analysis.arms import ArmFit
+from skrand.analysis.estimand import Estimand, parts_of
 from skrand.analysis.precision import variance_removed
 from skrand.data.experiment import Experiment
 from skrand.estimators.base import EffectEstimator
@@ -25,6 +26,7 @@ class ArmsEstimator(EffectEstimator):
 
     outcome_names_: Array
     _fit: ArmFit | list[ArmFit]
+    _value_name = "mean"  # of an arm, in the summary
 
     @property
     def _fits(self) -> list[ArmFit]:
@@ -48,7 +50,7 @@ class ArmsEstimator(EffectEstimator):
                 row: Row = {"outcome": name} if len(self._fits) > 1 else {}
                 row |= {"arm": str(self.arms_[k]), "units": int(size)}
                 row |= {column: values[k].item() for column, values in fit.by_arm.items()}
-                row["mean"] = float(mean)
+                row[self._value_name] = float(mean)
                 if k:
                     row |= next(effects)
                 if k and fit.predictors:
@@ -128,17 +130,19 @@ class ArmsEstimator(EffectEstimator):
         given = {"y": y, "z": z, "strata": strata, "clusters": clusters}
         held_out = self._held_out(X, given | {"sample_weight": sample_weight, **others})
         fits, count = self._fits, len(held_out.outcome_names)
-        if count != len(fits):
-            raise ValueError(f"y has {count} outcomes, but fit had {len(fits)}.")
+        parts = parts_of(self._recipe().estimand).values()
+        if count * len(parts) != len(fits):
+            raise ValueError(f"y has {count} outcomes, but fit had {len(fits) // len(parts)}.")
         if held_out.X is not None or fits[0].predictors:
             self._check_columns(held_out.X)
         each = [held_out] if count == 1 else map(held_out.outcome, range(count))
-        return float(np.mean([self._score(fit, own.observed()) for fit, own in zip(fits, each)]))
+        asked = ((own.observed(), part) for own in each for part in parts)
+        return float(np.mean([self._score(fit, *given) for fit, given in zip(fits, asked)]))
 
-    def _score(self, fit: ArmFit, rows: Experiment) -> float:
+    def _score(self, fit: ArmFit, rows: Experiment, estimand: Estimand[Any]) -> float:
         if not fit.predictors:
             return 0.0
-        columns = np.atleast_2d(self._recipe().estimand.columns(rows).experiment.y)
+        columns = np.atleast_2d(estimand.columns(rows).experiment.y)
         y = (fit.mix[:, rows.design.arm] * columns).sum(axis=0)
         predictions = [mix * each.predict(rows.X) for mix, each in zip(fit.mix, fit.predictors)]
         return variance_removed(rows.derived(y), np.sum(predictions, axis=0), self.population)

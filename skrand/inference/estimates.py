@@ -51,6 +51,7 @@ class Entry(NamedTuple):
     subgroup: str = ""
     constant: bool = False  # an outcome that never varies can give no false discovery
     known: bool = False  # zero by definition, as the gain of a ranking that ties all units
+    stepped: bool = False  # its limits jump or are unbounded, so its error does not describe them
 
 
 class Setting(NamedTuple):
@@ -180,8 +181,12 @@ class Estimates:
     def _constant(self) -> Array:
         return np.array([entry.constant for entry in self.entries])
 
+    @property
+    def _stepped(self) -> Array:
+        return np.array([entry.stepped for entry in self.entries])
+
     def _correlation(self, index: Array) -> Array:
-        error = np.where(self.error > 0, self.error, np.inf)[index]
+        error = np.where((self.error > 0) & ~self._stepped, self.error, np.inf)[index]
         correlation = self.covariance.matrix[np.ix_(index, index)] / error / error[:, None]
         np.fill_diagonal(correlation, 1)
         return correlation
@@ -275,6 +280,12 @@ class Estimates:
             raise ValueError(
                 f"{name} is not supported with sequential: it holds for one look only."
             )
+        if self._stepped.any():
+            raise ValueError(
+                f"{name} needs standard errors, which do not describe a quantile among tied or few "
+                'outcomes. Use corrected(), after contrast("pairwise", over="subgroup") if '
+                "subgroups are to be compared."
+            )
 
     def wald(self, distance: Array, rows: Array | None = None) -> WaldTest:
         """Test that combinations of the entries are zero. Those that repeat count once."""
@@ -322,13 +333,13 @@ class Estimates:
             inverse = np.maximum(1 / df + shares**2 @ np.nan_to_num(further), 0)
             df = np.divide(1, inverse, out=np.full(len(df), np.inf), where=inverse > 1e-12)
             correlation = self._correlation(np.arange(len(self)))
-            pivot = Sums(
-                self.pivot, self.value, rows, correlation, null, np.where(known, df, np.nan)
-            )
+            df = np.where(known, df, np.nan)
+            pivot = Sums(self.pivot, self.value, rows, correlation, null, df, self._stepped)
         constant = ~(used & ~self._constant).any(axis=1)
+        flags = zip(entries, constant.tolist(), (used & self._stepped).any(axis=1).tolist())
         return replace(
             self,
-            entries=tuple(x._replace(constant=flat) for x, flat in zip(entries, constant.tolist())),
+            entries=tuple(x._replace(constant=flat, stepped=jumps) for x, flat, jumps in flags),
             value=value,
             null=null,
             error=np.where(known, np.sqrt(variance), np.nan),

@@ -162,6 +162,7 @@ class Sums:
     correlation: Array
     null: Array
     df: Array
+    stepped: Array | bool = False  # parts whose limits jump; their whole margins add up
 
     @cached_property
     def _rounds(self) -> list[list[int]]:
@@ -188,7 +189,10 @@ class Sums:
             moves = np.where(weights != 0, np.where(weights > 0, [down, up], [up, down]), 0)
             endless = np.isinf(moves)
             moves = np.where(endless, 0, moves) * weights
+            jumps = np.abs(moves * self.stepped).sum(axis=2)
+            moves = np.where(self.stepped, 0, moves)
             joined = np.sqrt(np.maximum((moves @ self.correlation * moves).sum(axis=2), 0))
+            joined += jumps * (1 + 1e-12)  # a limit that lands on the null must not round past it
             margins[rows] = np.where(endless.any(axis=2), np.inf, joined).T
         return self.value[:, None] + margins * [-1, 1]
 

@@ -64,7 +64,7 @@ class RandomizationTest:
         experiment, alpha = redraws.experiment, 1 - confidence_level
         y = experiment.y
         dose = _checked_dose(self._dose, experiment, "confidence_interval")
-        if y.ndim > 1:
+        if y.ndim > 1 or np.ndim(self.statistic):
             raise ValueError("confidence_interval is not supported for several outcomes. Test one.")
         # An effect is kept if more assignments than this are as extreme.
         needed = (alpha * self.n_draws if self.exact else alpha * (1 + self.n_draws) - 1) + 1e-9

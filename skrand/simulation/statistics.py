@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from skrand.analysis.estimand import parts_of
 from skrand.analysis.means import assisted_means
 from skrand.analysis.path import Recipe
 from skrand.data.experiment import Experiment
@@ -144,7 +145,8 @@ class Redraws:
 
     def _statistics(self, y: Array, chunk: Chunk) -> Array:
         assignments, outcomes = self._assignments(chunk), np.atleast_2d(y)
-        found = np.full((len(assignments), len(outcomes)), np.nan)
+        count = len(outcomes) * len(parts_of(self.recipe.estimand))
+        found = np.full((len(assignments), count), np.nan)
         for j, outcome in enumerate(outcomes if self.batch else ()):
             assert self.batch is not None
             found[:, j] = _batched(*self.batch(assignments, outcome[None]))
