@@ -16,6 +16,7 @@ from skrand.estimators.equations import MEstimator, ZEstimator
 from skrand.estimators.imputed import ModelBased, ModelImputed
 from skrand.estimators.individual import IndividualEffects
 from skrand.estimators.learner import EffectLearner
+from skrand.estimators.quantile import QuantileEffect
 from skrand.estimators.ratio import RatioOfMeans
 from skrand.estimators.summaries import effects_from_summary
 from skrand.estimators.survival import SurvivalEffect
@@ -48,6 +49,7 @@ __all__ = [
     "ModelBased",
     "ModelImputed",
     "NonlinearLeastSquares",
+    "QuantileEffect",
     "RatioOfMeans",
     "SurvivalEffect",
     "ZEstimator",

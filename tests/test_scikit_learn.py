@@ -48,6 +48,9 @@ class Based(Scores, skrand.ModelBased): ...
 class Selected(Scores, skrand.ModelAssistedCV): ...
 
 
+class Quantile(Scores, skrand.QuantileEffect): ...
+
+
 class Individual(Scores, skrand.IndividualEffects): ...
 
 
@@ -139,6 +142,7 @@ def expected_failures(estimator):
         Ratio(Ridge()),
         Complier(Ridge()),
         Survival(Ridge(), horizon=3),
+        Quantile(Ridge()),
     ],
     expected_failed_checks=expected_failures,
 )
