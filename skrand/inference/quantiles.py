@@ -17,6 +17,7 @@ from skrand.inference.steps import Ladder
 from skrand.numerics import Array
 
 USUAL = 1.96  # the critical value whose limits give the standard errors
+_Known = dict[tuple[int, ...], float]
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,8 @@ class Woodruff:
     factors: Array  # (sums, arms), of the arms' errors
     df: Array
 
-    def _side(self, j: int, side: int, critical: float) -> float:
+    def _side(self, j: int, side: int, critical: float, known: _Known) -> float:
+        """Return one limit, negated if the lower. A search meets the same steps many times."""
         parts = []
         for arm in np.flatnonzero(self.weights[j]).tolist():
             weight = self.weights[j, arm]
@@ -43,11 +45,14 @@ class Woodruff:
             return np.inf
         if len(parts) == 1:
             return parts[0].values[-1]
-        return _joined_limit(reduce(_joined, parts[:-1]), parts[-1])
+        key = j, side, *(len(part.values) for part in parts)
+        if key not in known:
+            known[key] = _joined_limit(reduce(_joined, parts[:-1]), parts[-1])
+        return known[key]
 
     def limits(self, critical: Array) -> Array:
-        found = [[-self._side(j, 0, c), self._side(j, 1, c)] for j, c in enumerate(critical)]
-        return np.array(found) + 0.0  # no negative zeros
+        found = [[self._side(j, side, c, {}) for side in (0, 1)] for j, c in enumerate(critical)]
+        return np.array(found) * [-1, 1] + 0.0  # no negative zeros
 
     def evidence(self) -> Array:
         return self._evidence.copy()
@@ -55,11 +60,11 @@ class Woodruff:
     @cached_property
     def _evidence(self) -> Array:
         centres = np.array([linked(up.values[0], 1, self.logged) for _, up in self.ladders])
-        value = self.weights @ centres
+        value, known = self.weights @ centres, _Known()
 
         def facing(critical: Array) -> Array:
-            sides = zip((value < 0).tolist(), critical)
-            found = [(2 * up - 1) * self._side(j, int(up), c) for j, (up, c) in enumerate(sides)]
+            sides = enumerate(zip((value < 0).astype(int).tolist(), critical))
+            found = [(2 * up - 1) * self._side(j, up, c, known) for j, (up, c) in sides]
             return np.column_stack([found, found])
 
         return inverted(facing, value, 0.0)
