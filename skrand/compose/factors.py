@@ -166,7 +166,8 @@ def _margins(data: _Input, treatments: list[Crossing]) -> Iterator[Marginal]:
         with about(f"Factor {crossing.name!r}"):
             experiment, analysis = _fit(data, crossing)
             estimates = _contrasted(analysis.estimates, crossing, weights)
-        rows, n_outcomes = np.array(list(weights.values())), len(experiment.outcome_names)
+        rows = np.array(list(weights.values()))
+        n_outcomes = len(estimates) // len(rows)
         influence = np.kron(np.eye(n_outcomes), rows[:, 1:]) @ analysis.influence()
         rows = np.tile(rows, (n_outcomes, 1))
         yield Marginal(crossing.name, estimates, experiment.design, influence, rows)

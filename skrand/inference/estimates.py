@@ -52,6 +52,7 @@ class Entry(NamedTuple):
     constant: bool = False  # an outcome that never varies can give no false discovery
     known: bool = False  # zero by definition, as the gain of a ranking that ties all units
     grain: float = 0.0  # for a rate, how far an event more or less in each arm moves it
+    stepped: bool = False  # its limits jump or are unbounded, so its error does not describe them
 
 
 class Setting(NamedTuple):
@@ -187,8 +188,12 @@ class Estimates:
     def _constant(self) -> Array:
         return np.array([entry.constant for entry in self.entries])
 
+    @property
+    def _stepped(self) -> Array:
+        return np.array([entry.stepped for entry in self.entries])
+
     def _correlation(self, index: Array) -> Array:
-        error = np.where(self.error > 0, self.error, np.inf)[index]
+        error = np.where((self.error > 0) & ~self._stepped, self.error, np.inf)[index]
         correlation = self.covariance.matrix[np.ix_(index, index)] / error / error[:, None]
         np.fill_diagonal(correlation, 1)
         return correlation
@@ -282,6 +287,12 @@ class Estimates:
             raise ValueError(
                 f"{name} is not supported with sequential: it holds for one look only."
             )
+        if self._stepped.any():
+            raise ValueError(
+                f"{name} needs standard errors, which do not describe a quantile among tied or few "
+                'outcomes. Use corrected(), after contrast("pairwise", over="subgroup") if '
+                "subgroups are to be compared."
+            )
 
     def wald(self, distance: Array, rows: Array | None = None) -> WaldTest:
         """Test that combinations of the entries are zero. Those that repeat count once."""
@@ -340,12 +351,14 @@ class Estimates:
                 null,
                 np.where(known, df, np.nan),
                 grains * cancel / 2**0.5,
+                self._stepped,
             )
         constant = ~(used & ~self._constant).any(axis=1)
-        each = zip(entries, constant.tolist(), grains.tolist())
+        stepped = (used & self._stepped).any(axis=1)
+        each = zip(entries, constant.tolist(), grains.tolist(), stepped.tolist())
         return replace(
             self,
-            entries=tuple(x._replace(constant=flat, grain=grain) for x, flat, grain in each),
+            entries=tuple(x._replace(constant=c, grain=g, stepped=s) for x, c, g, s in each),
             value=value,
             null=null,
             error=np.where(known, np.sqrt(variance), np.nan),

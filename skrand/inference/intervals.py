@@ -163,6 +163,7 @@ class Sums:
     null: Array
     df: Array
     unseen: Array  # a further standard error, for events that the parts may not share
+    stepped: Array | bool = False  # parts whose limits jump; their whole margins add up
 
     @cached_property
     def _rounds(self) -> list[list[int]]:
@@ -189,7 +190,10 @@ class Sums:
             moves = np.where(weights != 0, np.where(weights > 0, [down, up], [up, down]), 0)
             endless = np.isinf(moves)
             moves = np.where(endless, 0, moves) * weights
+            jumps = np.abs(moves * self.stepped).sum(axis=2)
+            moves = np.where(self.stepped, 0, moves)
             joined = np.sqrt(np.maximum((moves @ self.correlation * moves).sum(axis=2), 0))
+            joined += jumps * (1 + 1e-12)  # a limit that lands on the null must not round past it
             margins[rows] = np.where(endless.any(axis=2), np.inf, joined).T
         margins = np.hypot(margins, (critical * self.unseen)[:, None])
         return self.value[:, None] + margins * [-1, 1]
