@@ -232,7 +232,9 @@ class Estimates:
     @property
     def studentised(self) -> Array:
         """Each entry's distance from no effect, in standard errors."""
-        return studentise(self.value - self.null, self.error)
+        found = studentise(self.value - self.null, self.error)
+        endless = np.isinf(self.value)  # as when an arm has no events; its test is still finite
+        return np.where(endless, self.pivot.evidence(), found) if endless.any() else found
 
     def joint_test(self) -> WaldTest:
         self._check_joint("joint_test")
@@ -259,7 +261,15 @@ class Estimates:
             )
         rows = np.zeros((len(pairs), len(self)))
         np.put_along_axis(rows, np.array(pairs), np.array([[1.0, -1.0]]), axis=1)
+        self._check_finite(rows, "equality_test")
         return self.wald(self.value - self.null, rows)
+
+    def _check_finite(self, rows: Array, name: str) -> None:
+        for label in self.labels[np.isinf(self.value) & rows.any(axis=0)]:
+            raise ValueError(
+                f"{name} needs finite estimates, and that of {label!r} is at the end of its scale. "
+                "Leave it out, or read its own interval."
+            )
 
     def _check_joint(self, name: str) -> None:
         if np.isnan(self.null).all():
@@ -275,6 +285,8 @@ class Estimates:
 
     def wald(self, distance: Array, rows: Array | None = None) -> WaldTest:
         """Test that combinations of the entries are zero. Those that repeat count once."""
+        if np.isinf(distance).any():
+            distance = np.where(np.isinf(distance), self.studentised * self.error, distance)
         rows = np.eye(len(self))[self._estimated & ~self._constant] if rows is None else rows
         if (np.abs(rows) @ ((self.error == 0) & (self.value != self.null))).any():
             raise ValueError(
@@ -305,8 +317,9 @@ class Estimates:
         self, rows: Array, entries: Sequence[Entry], pivot: Pivot | None = None
     ) -> Estimates:
         """Return weighted sums of the entries, on the scale of inference."""
+        self._check_finite(rows, "A contrast")
         value, null = (
-            np.where(rows != 0, rows * x, 0).sum(axis=1) for x in (self.value, self.null)
+            (rows * np.where(rows != 0, x, 0)).sum(axis=1) for x in (self.value, self.null)
         )
         known, used = ~np.isnan(value), rows != 0
         spread = Mapped(self.covariance, rows * known[:, None])
