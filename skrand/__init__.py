@@ -13,6 +13,7 @@ from skrand.estimators.assisted import DifferenceInMeans, ModelAssisted
 from skrand.estimators.bounds import attrition_bounds
 from skrand.estimators.complier import ComplierEffect
 from skrand.estimators.equations import MEstimator, ZEstimator
+from skrand.estimators.hazard import HazardRatio
 from skrand.estimators.imputed import ModelBased, ModelImputed
 from skrand.estimators.individual import IndividualEffects
 from skrand.estimators.learner import EffectLearner
@@ -40,6 +41,7 @@ __all__ = [
     "EffectLearner",
     "EffectPipeline",
     "Effects",
+    "HazardRatio",
     "ImputedOutcomes",
     "IndividualEffects",
     "MEstimator",

@@ -26,6 +26,7 @@ N = 576
 ROW = np.arange(N)
 CELLS = cells()
 ARGUMENTS = {"SurvivalEffect": {"horizon": 5.0}, "ModelAssistedCV": {"cv": 2}}
+ARGUMENTS["HazardRatio"] = {"scale": "log"}
 # Swapping the control turns both of a complier effect's differences round.
 UNSIGNED = {"ComplierEffect"}
 MODELS = {

@@ -82,6 +82,10 @@ class Survival(Supplies, skrand.SurvivalEffect):
         return np.abs(y) if np.asarray(y).dtype.kind == "f" else y
 
 
+class Hazard(Supplies, skrand.HazardRatio):
+    outcome = Survival.outcome
+
+
 class Named(Assigns):
     def __str__(self):  # a function's address would differ between test processes
         return type(self).__name__
@@ -139,6 +143,7 @@ def expected_failures(estimator):
         Ratio(Ridge()),
         Complier(Ridge()),
         Survival(Ridge(), horizon=3),
+        Hazard(Ridge()),
     ],
     expected_failed_checks=expected_failures,
 )

@@ -1,0 +1,231 @@
+"""The hazard ratio, with the covariate-adjusted log-rank test."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, cast
+
+import numpy as np
+
+from skrand.analysis.arms import concluded
+from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
+from skrand.analysis.means import Means
+from skrand.data.experiment import Experiment
+from skrand.design.covariance import Covariance
+from skrand.design.design import Design, generator
+from skrand.estimands.risk_sets import RiskSets
+from skrand.exceptions import Finding
+from skrand.inference.estimates import Entry, Estimates, Setting
+from skrand.inference.intervals import errors
+from skrand.inference.logrank import AgainstControl, LogRank, Score, Test
+from skrand.inference.observed import Support
+from skrand.inference.scales import DIFFERENCE, Axis
+from skrand.numerics import Array
+
+AXES = {"ratio": Axis("hazard ratio", exponentiated=True), "log": Axis("log hazard ratio")}
+_NO_ARMS = (
+    "A hazard ratio compares two arms, and neither has a value of its own. Use SurvivalEffect for "
+    "each arm's survival, or plot.survival for the curves."
+)
+_SMALL_STRATUM = 30  # draws
+_REDRAWS = 200
+
+
+@dataclass(frozen=True)
+class Hazard:
+    """The root of Breslow's score, moved by the adjusted mean of its residuals."""
+
+    stratify: bool
+    axis: Axis
+
+    roles: ClassVar[tuple[str, ...]] = ("event",)
+    outcomes: ClassVar[Outcomes] = "one"
+
+    def columns(self, experiment: Experiment) -> Columns:
+        design, arms = experiment.held("A hazard ratio").design, experiment.arms
+        time, event = experiment.y, experiment.columns["event"]
+        _check_times(time, experiment.places)
+        weight, stratum = self._weights(design), design.stratum if self.stratify else None
+        sets = RiskSets.of(time, event, design.arm, weight, stratum)
+        counts = sets.n_events.sum(axis=1).astype(int)
+        # The path averages with the design's weights, and the score sums with its own.
+        units, averaging = design.totals[design.arm], design.row_weights()
+        units = units * (1 if weight is None else weight) / (1 if averaging is None else averaging)
+        y, tests = np.empty((len(arms) - 1, len(time))), []
+        for arm in range(1, len(arms)):
+            score = sets.score(arm)
+            if not len(score.odds):
+                raise ValueError(_no_events(arms[0], arms[arm], counts[0] + counts[arm], stratum))
+            tests.append(Test(score, score.root(), 0.0, 1.0))
+            b = _centre(tests[-1])
+            y[arm - 1] = sets.residuals(arm, b) * units / score.information(b)
+        return Columns(
+            experiment.derived(y if len(y) > 1 else y[0]),
+            tuple(f"arm {arm!r} against the control" for arm in arms[1:]),
+            by_arm={"events": counts},
+            attributes={"_tests": tests},
+        )
+
+    def _weights(self, design: Design) -> Array | None:
+        """Give each stratum the arms' overall shares, unless it has risk sets of its own."""
+        if self.stratify or design.stratum is None:
+            return design.mass
+        weight = (design.loadings * design.assigned.sum(axis=0))[design.stratum, design.arm]
+        return weight if design.mass is None else weight * design.mass
+
+    def effects(self, means: Means) -> Analysis:
+        columns, experiment = means.columns, means.columns.experiment
+        design, labels, pulls = experiment.design, experiment.arms, _pulls(means)
+        gradient = (np.eye(len(pulls))[:, :, None] * pulls).reshape(len(pulls), -1)
+        shift, covariance = gradient @ means.values.ravel(), means.covariance
+        error, df = errors(shift, covariance, gradient)
+        plain = covariance.matrix if means.unadjusted is None else means.unadjusted
+        plain = np.sqrt(np.maximum((gradient @ plain * gradient).sum(axis=1), 0))
+        support, notes = Support.under(design, columns.draws), list[Finding]()
+        inflation, lone = np.ones(len(df)), np.zeros(len(df), dtype=bool)
+        if means.options.variance == "auto" and support.few.any():
+            inflated = covariance.scaled(np.resize(support.inflation(), covariance.size))
+            inflation = np.maximum(inflated.along(gradient)[0] / np.maximum(error**2, 1e-300), 1)
+            df = np.minimum(df, support.df(pulls**2 / support.draws))
+            lone = pulls[:, support.draws < 1 + 1e-9].any(axis=1)
+            notes += support.findings(labels, design.drawn)
+
+        within = self.stratify and design.stratified
+        given = zip(cast(list[Test], columns.attributes["_tests"]), shift, error, plain, inflation)
+        tests = [_adjusted(*each, within) for each in given]
+        value = np.array([test.root + test.shift for test in tests])
+        final = np.array([_error(test) * test.factor**0.5 for test in tests])
+        tests = [x._replace(factor=np.inf) if alone else x for x, alone in zip(tests, lone)]
+        estimates = Estimates(
+            tuple(Entry(f"{arm} vs {labels[0]}") for arm in labels[1:]),
+            value,
+            np.zeros(len(value)),
+            final,
+            replace(_rescaled(covariance.transform(gradient), final), most_dfs=df),
+            LogRank(tests, df),
+            self.axis,
+            self._setting(means, within),
+            arms=AgainstControl(labels, _NO_ARMS),
+        ).noting(after=[*notes, *_unbounded(value, labels)])
+
+        # The share of variance removed is the models' own, before any floor.
+        shown = replace(estimates, error=np.where(np.isfinite(value), error, plain * (1 - 1e-15)))
+        arms = replace(means.arms(), conditional=(value, gradient))
+        mix = np.where(pulls < 0, 1 / len(pulls), pulls)
+        analysis = concluded(means, arms, DIFFERENCE, shown, mix, {})
+        dropped = "_tests", "arm_means_", "arm_means_cov_"
+        return replace(
+            analysis,
+            estimates=replace(analysis.estimates, error=final),
+            attributes={k: v for k, v in analysis.attributes.items() if k not in dropped},
+            arms_influence=None,
+        )
+
+    def _setting(self, means: Means, within: bool) -> Setting:
+        experiment = means.columns.experiment
+        kind = "marginal hazard ratio, of the arms as wholes"
+        kind = "hazard ratio within strata, each with its own baseline hazard" if within else kind
+        adjusted = means.unadjusted is not None
+        sentences = [
+            f"Estimated: the {kind}, with Breslow's rule for ties.",
+            "If hazards are not proportional, it is an average over follow-up, which depends on "
+            "the censoring and on the arms' shares.",
+            f"The p-value is the {'covariate-adjusted ' * adjusted}log-rank test's, with the "
+            "design's variance, and the interval inverts that test.",
+            f"Assumed: within an arm{' and a stratum' * within}, censoring is unrelated to the "
+            "time of the event.",
+        ]
+        if self.stratify and not within:
+            sentences.append("There is one stratum, so stratify=True changes nothing.")
+        if len(experiment.arms) > 2:
+            sentences.append(
+                "Each ratio compares one arm with the control. The quotient of two is those arms' "
+                "hazard ratio only if hazards are proportional."
+            )
+        sentences += [means.adjustments.model] * adjusted
+        title = f"{self.axis.words.capitalize()} against arm {experiment.labels().tolist()[0]!r}"
+        setting = means.options.setting(
+            experiment.design, title, sentences, means.method, means.findings()
+        )
+        return setting._replace(n_events=int(means.columns.by_arm["events"].sum()))
+
+    def truth(self, potential: Potential) -> Array:
+        design, y, event = potential.experiment.design, potential.y, potential.columns["event"]
+        mass, others = potential.columns.get("sample_weight", np.ones(y.shape)), range(1, len(y))
+        _check_times(y.min(axis=0), None)
+        stratum = design.stratum if self.stratify else None
+        moves = any((x != x[0]).any() for x in (y, event, mass))
+        if stratum is not None and moves and design.assigned.sum(axis=1).min() < _SMALL_STRATUM:
+            # A small stratum's risk sets vary with the assignment, so average the score over those.
+            rng, scores = generator(0), []
+            for _ in range(_REDRAWS):
+                own = design.redraw(rng, 1)[0], np.arange(design.n_units)
+                sets = RiskSets.of(y[own], event[own], own[0], mass[own], stratum)
+                scores.append([sets.score(arm) for arm in others])
+            pooled = [Score(*map(np.hstack, zip(*each))).merged() for each in zip(*scores)]
+            return self.axis.back(np.array([score.root() for score in pooled]))
+        shares = design.assigned.sum(axis=0)[:, None]
+        if stratum is not None:
+            shares = (design.assigned.T / design.assigned.sum(axis=1))[:, stratum]
+            stratum = np.tile(stratum, len(y))
+        arm = np.arange(len(y)).repeat(design.n_units)
+        sets = RiskSets.of(y.ravel(), event.ravel(), arm, (mass * shares).ravel(), stratum)
+        return self.axis.back(np.array([sets.score(arm).root() for arm in others]))
+
+
+def _pulls(means: Means) -> Array:
+    """Return each comparison's weights on the arms."""
+    return DIFFERENCE.of_means(means.values[0])[1]
+
+
+def _centre(test: Test) -> float:
+    """Return where to take the residuals. At an infinite root they would all be zero."""
+    return test.root if np.isfinite(test.root) else 0.0
+
+
+def _error(test: Test) -> float:
+    """Return the standard error that the log-rank variance alone would give."""
+    return test.score.variance(_centre(test)) ** 0.5 / test.score.information(_centre(test))
+
+
+def _adjusted(
+    test: Test, shift: float, error: float, plain: float, inflation: float, within: bool
+) -> Test:
+    own = _error(test)
+    if np.isinf(test.root) or plain < 1e-7 * own:  # the residuals say little, or nothing
+        return test._replace(factor=max((plain / own) ** 2, 1) * inflation)
+    # Residuals from a small stratum's own risk sets are too small.
+    factor = (error / (min(own, plain) if within else own)) ** 2
+    return test._replace(shift=shift, factor=max(factor, 1e-14) * inflation)
+
+
+def _rescaled(covariance: Covariance, error: Array) -> Covariance:
+    """Keep the correlations and the degrees of freedom, with these standard errors."""
+    variance = covariance.matrix.diagonal()
+    flat = variance <= 1e-14 * error**2
+    scaled = covariance.scaled(np.divide(error**2, variance, out=0 * error, where=~flat))
+    return scaled.plus(np.diag(error**2 * flat)) if flat.any() else scaled
+
+
+def _check_times(time: Array, places: Array | None) -> None:
+    if time.min() < 0:
+        row = time.argmin() if places is None else places[time.argmin()]
+        raise ValueError(f"Times cannot be negative, but y is {time.min():g} at row {row}.")
+
+
+def _no_events(control: object, arm: object, count: int, stratum: Array | None) -> str:
+    start = f"Arms {control!r} and {arm!r} have no events"
+    if not count:
+        return f"{start}, so there is no hazard ratio. Check that event= is 1 for an event."
+    where = "" if stratum is None else " in the same stratum"
+    way_out = "Check the times in y." if stratum is None else "Use stratify=False."
+    return f"{start} while both are at risk{where}, so there is no hazard ratio. {way_out}"
+
+
+def _unbounded(value: Array, arms: Sequence[object]) -> Iterator[Finding]:
+    for j in np.flatnonzero(np.isinf(value)).tolist():
+        lacking, other = (arms[j + 1], arms[0]) if value[j] < 0 else (arms[0], arms[j + 1])
+        yield Finding(
+            f"Arm {lacking!r} has no events while arm {other!r} is at risk, so the hazard ratio is "
+            f"{'0' if value[j] < 0 else 'infinite'} and only one limit is informative. That limit "
+            "and the p-value are not adjusted for covariates, and the standard error has no meaning."
+        )
