@@ -36,6 +36,7 @@ class Hazard:
 
     stratify: bool
     axis: Axis
+    may_weigh: bool = True  # whether the path averages with the design that ``columns`` returns
 
     roles: ClassVar[tuple[str, ...]] = ("event",)
     outcomes: ClassVar[Outcomes] = "one"
@@ -47,6 +48,11 @@ class Hazard:
         weight, stratum = self._weights(design), design.stratum if self.stratify else None
         sets = RiskSets.of(time, event, design.arm, weight, stratum)
         counts = sets.n_events.sum(axis=1).astype(int)
+        if stratum is not None and self.may_weigh and design.borrowing.any():
+            # A lone draw borrows the variance of other strata, so their columns need one scale.
+            shares = design.assigned / design.assigned.sum(axis=1, keepdims=True)
+            design = design.reweighted((1 - np.square(shares).sum(axis=1))[stratum])
+            experiment = replace(experiment, design=design)
         # The path averages with the design's weights, and the score sums with its own.
         units, averaging = design.totals[design.arm], design.row_weights()
         units = units * (1 if weight is None else weight) / (1 if averaging is None else averaging)

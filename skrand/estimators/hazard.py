@@ -167,7 +167,7 @@ class HazardRatio(ArmsEstimator):
     def _recipe(self) -> Recipe:
         check_choice("stratify", self.stratify, (True, False))
         check_choice("scale", self.scale, AXES)
-        hazard = Hazard(bool(self.stratify), AXES[self.scale])
+        hazard = Hazard(bool(self.stratify), AXES[self.scale], self.missing != "reweight")
         plan = ModelPlan(
             self.model,
             self.interaction,
