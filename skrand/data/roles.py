@@ -18,8 +18,8 @@ def read_outcomes(y: Any, allow_missing: bool) -> tuple[Array, tuple[str, ...]]:
     """Return one outcome as a vector, or several as rows, with their names."""
     if getattr(getattr(y, "dtype", None), "names", None):
         raise ValueError(
-            "y is a structured array, as censored times are. Use SurvivalEffect(horizon=...): a "
-            "mean of censored times is not the mean time."
+            "y is a structured array, as censored times are. Use SurvivalEffect(horizon=...) or "
+            "HazardRatio: a mean of censored times is not the mean time."
         )
     columns = split_columns(y, "y")
     if len(columns) < 2:

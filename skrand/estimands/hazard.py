@@ -12,6 +12,7 @@ from skrand.analysis.means import Means
 from skrand.data.experiment import Experiment
 from skrand.design.covariance import Covariance
 from skrand.design.design import Design, generator
+from skrand.estimands.kaplan_meier import figure_curves
 from skrand.estimands.risk_sets import RiskSets
 from skrand.exceptions import Finding
 from skrand.inference.estimates import Entry, Estimates, Setting
@@ -48,6 +49,7 @@ class Hazard:
         weight, stratum = self._weights(design), design.stratum if self.stratify else None
         sets = RiskSets.of(time, event, design.arm, weight, stratum)
         counts = sets.n_events.sum(axis=1).astype(int)
+        curves = figure_curves(experiment)
         if stratum is not None and self.may_weigh and design.borrowing.any():
             # A lone draw borrows the variance of other strata, so their columns need one scale.
             shares = design.assigned / design.assigned.sum(axis=1, keepdims=True)
@@ -68,7 +70,7 @@ class Hazard:
             experiment.derived(y if len(y) > 1 else y[0]),
             tuple(f"arm {arm!r} against the control" for arm in arms[1:]),
             by_arm={"events": counts},
-            attributes={"_tests": tests},
+            attributes={"_tests": tests, "_curves": curves},
         )
 
     def _weights(self, design: Design) -> Array | None:

@@ -162,7 +162,9 @@ class HazardRatio(ArmsEstimator):
             if k and fit.predictors:
                 row["variance_removed"] = float(fit.removed[k - 1])
             rows.append(row)
-        return from_rows(rows, found.setting.title, found.notes())
+        labels = [row["arm"] for row in rows]
+        order = [labels.index(label) for label in found.setting.arm_order or labels]
+        return from_rows(rows, found.setting.title, found.notes(), order=order)
 
     def _recipe(self) -> Recipe:
         check_choice("stratify", self.stratify, (True, False))

@@ -121,7 +121,9 @@ class Estimates:
     def cov(self) -> Array:
         slope = self.axis.slope(self.value)
         slope = np.where(self._estimated, slope, np.nan)
-        return self.covariance.matrix * np.outer(slope, slope)
+        with np.errstate(invalid="ignore"):  # a ratio of 0 or infinity has such a slope
+            found = self.covariance.matrix * np.outer(slope, slope)
+        return np.where(np.isnan(found) & np.outer(self._estimated, self._estimated), 0, found)
 
     @property
     def df(self) -> Array:
@@ -360,7 +362,7 @@ class Estimates:
             "scale": words,
             "null": null,
             "log": ratio and null > 0,
-            "in_units": not (ratio or words in ("log ratio", "log odds ratio")),
+            "in_units": not (ratio or words.startswith("log ")),
             "interval": f"{100 * self.setting.level:g}%{kind} interval",
             "margins": self.hypothesis.margins if self.hypothesis else (),
         }
