@@ -63,8 +63,8 @@ class Hazard:
             score = sets.score(arm)
             if not len(score.odds):
                 raise ValueError(_no_events(arms[0], arms[arm], counts[0] + counts[arm], stratum))
-            tests.append(Test(score, score.root(), 0.0, 1.0))
-            b = _centre(tests[-1])
+            tests.append(Test(score, score.root()))
+            b = tests[-1].centre
             y[arm - 1] = sets.residuals(arm, b) * units / score.information(b)
         return Columns(
             experiment.derived(y if len(y) > 1 else y[0]),
@@ -99,9 +99,9 @@ class Hazard:
 
         within = self.stratify and design.stratified
         given = zip(cast(list[Test], columns.attributes["_tests"]), shift, error, plain, inflation)
-        tests = [_adjusted(*each, within) for each in given]
+        tests = [Test.adjusted(*each, within) for each in given]
         value = np.array([test.root + test.shift for test in tests])
-        final = np.array([_error(test) * test.factor**0.5 for test in tests])
+        final = np.array([test.error for test in tests])
         tests = [x._replace(factor=np.inf) if alone else x for x, alone in zip(tests, lone)]
         estimates = Estimates(
             tuple(Entry(f"{arm} vs {labels[0]}") for arm in labels[1:]),
@@ -185,27 +185,6 @@ def _pulls(means: Means) -> Array:
     return DIFFERENCE.of_means(means.values[0])[1]
 
 
-def _centre(test: Test) -> float:
-    """Return where to take the residuals. At an infinite root they would all be zero."""
-    return test.root if np.isfinite(test.root) else 0.0
-
-
-def _error(test: Test) -> float:
-    """Return the standard error that the log-rank variance alone would give."""
-    return test.score.variance(_centre(test)) ** 0.5 / test.score.information(_centre(test))
-
-
-def _adjusted(
-    test: Test, shift: float, error: float, plain: float, inflation: float, within: bool
-) -> Test:
-    own = _error(test)
-    if np.isinf(test.root) or plain < 1e-7 * own:  # the residuals say little, or nothing
-        return test._replace(factor=max((plain / own) ** 2, 1) * inflation)
-    # Residuals from a small stratum's own risk sets are too small.
-    factor = (error / (min(own, plain) if within else own)) ** 2
-    return test._replace(shift=shift, factor=max(factor, 1e-14) * inflation)
-
-
 def _rescaled(covariance: Covariance, error: Array) -> Covariance:
     """Keep the correlations and the degrees of freedom, with these standard errors."""
     variance = covariance.matrix.diagonal()
@@ -235,5 +214,6 @@ def _unbounded(value: Array, arms: Sequence[object]) -> Iterator[Finding]:
         yield Finding(
             f"Arm {lacking!r} has no events while arm {other!r} is at risk, so the hazard ratio is "
             f"{'0' if value[j] < 0 else 'infinite'} and only one limit is informative. That limit "
-            "and the p-value are not adjusted for covariates, and the standard error has no meaning."
+            "and the p-value are not adjusted for covariates, and the standard error has no "
+            "meaning."
         )

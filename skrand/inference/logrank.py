@@ -64,8 +64,29 @@ class Test(NamedTuple):
 
     score: Score
     root: float  # of the score
-    shift: float  # what the covariates add to the root
-    factor: float  # the design's variance over the log-rank variance
+    shift: float = 0.0  # what the covariates add to the root
+    factor: float = 1.0  # the design's variance over the log-rank variance
+
+    @property
+    def centre(self) -> float:
+        """Where to take the residuals. At an infinite root they would all be zero."""
+        return self.root if np.isfinite(self.root) else 0.0
+
+    @property
+    def error(self) -> float:
+        variance = self.factor * self.score.variance(self.centre)
+        return variance**0.5 / self.score.information(self.centre)
+
+    def adjusted(
+        self, shift: float, error: float, plain: float, inflation: float, within: bool
+    ) -> "Test":
+        """Take the design's standard error in place of the log-rank's; ``plain`` is unadjusted."""
+        own = self.error
+        if np.isinf(self.root) or plain < 1e-7 * own:  # the residuals say little, or nothing
+            return self._replace(factor=max((plain / own) ** 2, 1) * inflation)
+        # Residuals from a small stratum's own risk sets are too small.
+        factor = (error / (min(own, plain) if within else own)) ** 2
+        return self._replace(shift=shift, factor=max(factor, 1e-14) * inflation)
 
     def statistic(self, b: float) -> float:
         """Test that the unadjusted root is b."""
