@@ -94,7 +94,7 @@ class Hazard:
             inflated = covariance.scaled(np.resize(support.inflation(), covariance.size))
             inflation = np.maximum(inflated.along(gradient)[0] / np.maximum(error**2, 1e-300), 1)
             df = np.minimum(df, support.df(pulls**2 / support.draws))
-            lone = pulls[:, support.draws < 1 + 1e-9].any(axis=1)
+            lone[:] = pulls[:, support.draws < 1 + 1e-9].any(axis=1)
             notes += support.findings(labels, design.drawn)
 
         within = self.stratify and design.stratified

@@ -63,7 +63,7 @@ class HazardRatio(ArmsEstimator):
     >>> days, died = [20, 40, 60, 120, 50, 80, 110, 130], [1, 1, 1, 0, 0, 1, 0, 1]
     >>> fit = HazardRatio().fit(None, days, [0] * 4 + [1] * 4, event=died)
     >>> round(fit.effect_, 2)
-    0.25
+    0.2
     """
 
     __metadata_request__fit = __metadata_request__score = {"event": True}
