@@ -15,7 +15,7 @@ FACTORS = {
     "arms": [2, 3],
     "outcomes": [1, 2],
     "weights": ["none", "sampling", "some zero"],
-    "missing": ["raise", "drop", "reweight"],
+    "missing": ["raise", "drop", "reweight", "dropout"],
     "call": ["fit", "subgroup_effects", "randomization_test", "simulate"],
     "model": ["default", "shrunk", "auto", "learner", "inner pipeline", "effect pipeline"],
     "source": ["arrays", "pandas", "polars", "lazy", "arrow stream", "streamed", "dask"],
@@ -23,6 +23,7 @@ FACTORS = {
 _STREAMS = {"streamed", "dask"}
 _PREDICTING = {"ModelImputed", "ModelBased"}
 _SUMS = {"DifferenceInMeans", "ModelAssisted", "RatioOfMeans", "ComplierEffect", *_PREDICTING}
+_OF_MEANS = {"DifferenceInMeans", "ModelAssisted", "ModelAssistedCV"}
 _ONE_OUTCOME = {x.__name__ for x, estimand in REGISTERED.items() if estimand.outcomes == "one"}
 
 
@@ -58,6 +59,12 @@ REFUSALS = [
         [{"estimator": _PREDICTING, "missing": {"reweight"}}],
     ),
     Refusal(
+        f'`missing="dropout"` in any estimator but {named(_OF_MEANS)}',
+        "Earlier visits predict a later one's mean, and residuals correct that prediction.",
+        "only for average effects on visits",
+        [{"estimator": others("estimator", *_OF_MEANS), "missing": {"dropout"}}],
+    ),
+    Refusal(
         f'`model="auto"` in {named(_PREDICTING)}',
         "Boosting is biased unless its residuals correct it, which makes them `ModelAssisted`.",
         "as in ModelAssisted",
@@ -78,7 +85,8 @@ REFUSALS = [
     ),
     Refusal(
         f"On a stream or Dask: {named(others('estimator', *_SUMS))}, pipelines, "
-        f'`missing="reweight"`, subgroups, re-draws, and a learner in {named(_PREDICTING)}',
+        f'`missing="reweight"` or `"dropout"`, subgroups, re-draws, and a learner in '
+        f"{named(_PREDICTING)}",
         "A stream yields sums over rows. These need the rows' order, or to find a unit again "
         "after a fit.",
         "working_memory|Dask",
@@ -88,7 +96,7 @@ REFUSALS = [
                 {"estimator": others("estimator", *_SUMS)},
                 {"model": {"effect pipeline"}},
                 {"model": {"inner pipeline"}, "estimator": _SUMS - {"DifferenceInMeans"}},
-                {"missing": {"reweight"}},
+                {"missing": {"reweight", "dropout"}},
                 {"call": others("call", "fit")},
                 {"estimator": _PREDICTING, "model": {"learner"}},
             )

@@ -48,6 +48,13 @@ def missing_findings(experiment: Experiment, seen: Experiment, method: str) -> I
         for count, size, arm in zip(counts, design.sizes, experiment.arms)
     )
     yield Finding(f"Missing outcomes: {lost}. {_ASSUMED[method]}.")
+    yield from loss_findings(experiment, seen)
+
+
+def loss_findings(experiment: Experiment, seen: Experiment) -> Iterator[Finding]:
+    """Report what the pattern of loss says against the analysis."""
+    design = experiment.design
+    counts = design.sizes - seen.design.sizes
     if design.stratified and seen.design.origins is not None:
         kept = np.zeros(design.counts.shape)
         kept[seen.design.origins] = seen.design.counts
@@ -119,8 +126,8 @@ def reweighted(
         seen, base = seen.standing_for(design), _row_weights(design)
         for rows in classes:
             weights[rows] *= base[rows].sum() / max(base[rows] @ weights[rows], 1e-300)
-    notes += _weight_findings(experiment, weights, chances)
-    columns = _reporting(estimand.columns(seen))
+    notes += weight_findings(experiment, weights, chances)
+    columns = reporting(estimand.columns(seen))
     fits = (plan if plan.predicts else ModelPlan(variance=options.variance)).fit(columns.experiment)
     parts = []
     for fit in fits.by_column():
@@ -158,7 +165,7 @@ def _chances(
     return fit.predictions()[np.arange(design.n_units), design.arm], notes
 
 
-def _reporting(columns: Columns) -> Columns:
+def reporting(columns: Columns) -> Columns:
     """Record the draws and events of the observed rows, which the pseudo-outcomes will hide."""
     seen, events = columns.experiment, columns.events
     if events is None and len(columns.names) == 1 and np.isin(seen.y, (0, 1)).all():
@@ -197,7 +204,7 @@ def _filled(
     return Adjustment(filled, Predictions(predictions), filled.rows(), fit.predictor)
 
 
-def _weight_findings(experiment: Experiment, weights: Array, chances: Array) -> Iterator[Finding]:
+def weight_findings(experiment: Experiment, weights: Array, chances: Array) -> Iterator[Finding]:
     for label, index in zip(experiment.arms, experiment.design.members()):
         own = weights[index]
         effective = own.sum() ** 2 / own.dot(own)

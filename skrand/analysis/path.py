@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skrand.analysis.dropout import adjusted_visit, check_visits, dropout_findings, visits_of
 from skrand.analysis.estimand import Analysis, Columns, Estimand, Options
 from skrand.analysis.means import assisted_means, joint_covariance
 from skrand.analysis.missing import missing_findings, reweighted
@@ -28,6 +29,10 @@ MOST_ENTRIES = 10_000
 _MOST_SHARED = 20_000_000  # values in the covariance of all arm means of a shared fit
 _MOST_ARM_VALUES = 2000  # whose covariance a result keeps, for arms()
 _NEED_ROWS = "jackknife", "sharp"
+_ONLY_MEANS = (
+    'missing="dropout" is supported only for average effects on visits: by DifferenceInMeans, '
+    'ModelAssisted and ModelAssistedCV. Use one of them, or missing="drop" for one outcome.'
+)
 
 
 class Recipe(NamedTuple):
@@ -40,10 +45,18 @@ class Recipe(NamedTuple):
 
     @property
     def uses_covariates(self) -> bool:
-        return self.options.missing == "reweight" or not isinstance(self.plan, ArmMeansOnly)
+        models_loss = self.options.missing in ("reweight", "dropout")
+        return models_loss or not isinstance(self.plan, ArmMeansOnly)
+
+    @property
+    def of_means(self) -> bool:
+        """Whether the effects compare assisted means of the outcomes as they are."""
+        return self.estimand.outcomes == "together" and self.average is assisted_means
 
     def check(self) -> None:
-        check_choice("missing", self.options.missing, ("raise", "drop", "reweight"))
+        check_choice("missing", self.options.missing, ("raise", "drop", "reweight", "dropout"))
+        if self.options.missing == "dropout" and not self.of_means:
+            raise ValueError(_ONLY_MEANS)
         check_choice("population", self.options.population, ("finite", "super"))
         check_level(self.options.confidence_level)
 
@@ -55,8 +68,7 @@ def analyse(recipe: Recipe, experiment: Experiment) -> Analysis:
     if variance in _NEED_ROWS:
         experiment.held(f'variance="{variance}"')
     rows = experiment.counted()
-    several = len(experiment.outcome_names) > 1
-    analysis = _several(recipe, rows) if several else _one(recipe, rows)
+    analysis = (_visits if recipe.options.missing == "dropout" else _outcomes)(recipe, rows)
 
     if analysis.estimates.setting.n_units < design.n_units:
         setting = analysis.estimates.setting._replace(n_read=design.n_units)
@@ -73,8 +85,39 @@ def analyse(recipe: Recipe, experiment: Experiment) -> Analysis:
     return analysis.noting(before, after) if before or after else analysis
 
 
+def _outcomes(recipe: Recipe, experiment: Experiment) -> Analysis:
+    return (_several if len(experiment.outcome_names) > 1 else _one)(recipe, experiment)
+
+
+def _visits(recipe: Recipe, experiment: Experiment) -> Analysis:
+    """Take the outcomes as visits. One that no unit missed gets the plain fit."""
+    recipe.check()
+    plain = recipe._replace(options=recipe.options._replace(missing="raise"))
+    if not experiment.has_gaps:
+        return _outcomes(plain, experiment).noting(dropout_findings(experiment))
+    check_visits(experiment.held('missing="dropout"'), recipe.options)
+    names, visits, parts = experiment.outcome_names, visits_of(experiment), []
+    for j, name in enumerate(names):
+        with about(f"Visit {name!r}"):
+            own, visit = experiment.outcome(j) if len(names) > 1 else experiment, next(visits)
+            earlier = [x for x in own.findings if x not in experiment.findings]
+            if own.has_gaps:
+                part = _effects(recipe, *adjusted_visit(recipe.plan, own, visit))
+            else:
+                part = _one(plain, own)
+            parts.append(part.noting(earlier))
+    if len(parts) > 1:
+        part = _gathered(parts, experiment, joint_of(parts, experiment, recipe.options.population))
+    return part.noting(dropout_findings(experiment))
+
+
 def _one(recipe: Recipe, experiment: Experiment) -> Analysis:
-    columns, adjustments, findings = adjusted_columns(recipe, experiment)
+    return _effects(recipe, *adjusted_columns(recipe, experiment))
+
+
+def _effects(
+    recipe: Recipe, columns: Columns, adjustments: Adjustments, findings: list[Finding]
+) -> Analysis:
     analysis = recipe.estimand.effects(recipe.average(columns, adjustments, recipe.options))
     return analysis.noting(findings) if findings else analysis
 
@@ -84,6 +127,8 @@ def adjusted_columns(
 ) -> tuple[Columns, Adjustments, list[Finding]]:
     """Make one outcome's columns and fit their models. Say what was done about missing outcomes."""
     estimand, plan, options, _ = recipe
+    if options.missing == "dropout":
+        raise ValueError(_ONLY_MEANS)
     seen = experiment if options.missing == "raise" else experiment.observed()
     if seen is experiment:
         columns = estimand.columns(seen)
@@ -131,8 +176,7 @@ def _may_share(recipe: Recipe, experiment: Experiment) -> bool:
     n_arms, options = experiment.design.n_arms, recipe.options
     size = n_arms * (n_arms * len(experiment.outcome_names)) ** 2
     return (
-        recipe.estimand.outcomes == "together"
-        and recipe.average is assisted_means
+        recipe.of_means
         and options.variance not in _NEED_ROWS
         and not experiment.by_outcome
         and (options.missing == "raise" or not experiment.has_gaps)

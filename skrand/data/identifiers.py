@@ -44,7 +44,8 @@ def identifier_findings(
             f"If such groups were assigned whole, as a patient's visits or a school's pupils are, "
             f"the {design.drawn}s are not independent and the interval is too short: pass the "
             "groups' identifier as clusters=. If the column was set after the assignment, leave "
-            "it out.",
+            "it out. For an effect at each visit, pivot to a row for each unit and a column of y "
+            'for each visit, and use missing="dropout".',
             ValidityWarning,
         )
 

@@ -19,9 +19,11 @@ interaction : bool, default=True
     "n_repeats": """n_repeats : int, default=1
     How many random splits to average when cross-fitting, so that the result depends less on
     ``random_state``. The lists in ``models_`` then hold every split's folds.""",
-    "missing": """missing : {"raise", "drop", "reweight"}, default="raise"
+    "missing": """missing : {"raise", "drop", "reweight", "dropout"}, default="raise"
     What a missing outcome gets. ``"drop"`` assumes that being missing is unrelated to the
-    outcome. ``"reweight"`` assumes so only given the covariates and the arm, and needs X.""",
+    outcome. ``"reweight"`` assumes so only given the covariates and the arm, and needs X.
+    ``"dropout"`` takes y's columns as visits in order, and assumes so given the earlier visits
+    too; only DifferenceInMeans, ModelAssisted and ModelAssistedCV take it.""",
     "estimand": """variance : str, default="auto"
     As in ``ModelAssisted``.
 {inference}
