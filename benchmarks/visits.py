@@ -40,7 +40,7 @@ def population(n, per_stratum, per_cluster, rng):
 
 
 def trial(y, level, per_stratum, per_cluster, rng):
-    """Assign, add an effect of 0.3 a visit, and let units leave: the treated if low, others if high."""
+    """Add an effect of 0.3 a visit. The treated leave when low, and the controls when high."""
     halves = np.tile([0, 1], (len(y) // per_stratum, per_stratum // per_cluster // 2))
     z = rng.permuted(halves, axis=1).ravel().repeat(per_cluster)
     seen, gone = y + 0.3 * np.outer(z, [1, 2, 3]) + 20, np.zeros(len(y), dtype=bool)

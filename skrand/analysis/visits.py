@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logit
-from sklearn.linear_model import LogisticRegression
+from scipy.special import expit, logit
 
 from skrand.design.influence import MOST_LEVERAGE, shared_leverage
 from skrand.numerics import Array
@@ -70,13 +69,24 @@ def _chance(past: Array, classes: Array, base: Array, at_risk: Array, kept: Arra
         past = np.vstack([past, logit(rates)[classes]])
     rows = past[:, at_risk]
     varies = _varies(rows)
-    if not varies.any():
-        return np.full(len(base), np.average(kept[at_risk], weights=base[at_risk]))
-    centre, spread = rows.mean(axis=1)[varies], rows.std(axis=1)[varies]
-    table = (past[varies].T - centre) / spread
-    model = LogisticRegression(solver="newton-cholesky", tol=1e-8)
-    model.fit(table[at_risk], kept[at_risk], sample_weight=base[at_risk])
-    return model.predict_proba(table)[:, 1]
+    centre, spread = rows.mean(axis=1)[varies, None], rows.std(axis=1)[varies, None]
+    table = np.vstack([np.ones(len(base)), (past[varies] - centre) / spread])
+    return expit(_ridge_logistic(table[:, at_risk], kept[at_risk], base[at_risk]) @ table)
+
+
+def _ridge_logistic(table: Array, flags: Array, weights: Array) -> Array:
+    """Return the level, then slopes that have a standard normal prior, by Newton's method."""
+    penalty, coef = np.minimum(np.arange(len(table)), 1.0), np.zeros(len(table))
+    coef[0] = logit(np.average(flags, weights=weights))
+    for _ in range(100):
+        p = expit(coef @ table)
+        curvature = (table * (weights * p * (1 - p))) @ table.T + np.diag(penalty)
+        step = np.linalg.solve(curvature, table @ (weights * (flags - p)) - penalty * coef)
+        size = np.abs(step).max()
+        coef += step / max(size, 1)  # a long step can overshoot
+        if size < 1e-7:
+            break
+    return coef
 
 
 def _varies(rows: Array) -> Array:

@@ -85,7 +85,7 @@ def test_it_removes_the_bias_of_dropping():
     truth = ModelAssisted().fit(X, full, z).effect_
     assert_allclose(ModelAssisted(missing="dropout").fit(X, y, z).effect_, truth, atol=0.05)
     assert_allclose(DifferenceInMeans(missing="dropout").fit(None, y, z).effect_, 1, atol=0.1)
-    assert ModelAssisted(missing="drop").fit(X, y, z).effect_[2] > truth[2] + 0.3
+    assert DifferenceInMeans(missing="drop").fit(None, y, z).effect_[2] > truth[2] + 0.3
 
 
 @pytest.mark.filterwarnings("ignore::skrand.exceptions.ValidityWarning")
