@@ -81,11 +81,13 @@ class TargetingReport:
 
     def _table(self) -> Table:
         parts, rows = [estimates_of(x) for x in (self.groups, self.qini, self.autoc)], list[Row]()
+        order = list[int]()
         for part in parts:
+            order += [len(rows) + j for j in part.shown()]
             for entry, row in zip(part.entries, part.rows()):
                 rows.append({"measure": entry.subgroup, "term": entry.term, **row})
         title = "Targeting: the effect in each group, best first, and what the order gains"
-        return from_rows(rows, title, parts[0].notes())
+        return from_rows(rows, title, parts[0].notes(), order=order)
 
     def __repr__(self) -> str:
         return repr(self._table())
@@ -154,6 +156,7 @@ def targeting_effects(
     table, steps, recipe, experiment = GainInput.read(
         "targeting_effects", estimator, X, given, rng, control
     )
+    n_read = experiment.design.n_units
     if experiment.y.ndim > 1 or recipe.options.population != "finite":
         raise ValueError(
             'targeting_effects takes one outcome, and population="finite": it ranks these units.'
@@ -191,6 +194,7 @@ def targeting_effects(
     analysis = analyse(recipe._replace(estimand=estimand), experiment)
     estimates, found = analysis.estimates, analysis.attributes["_found"]
     assert isinstance(found, WeightedMeans)
+    estimates = replace(estimates, setting=estimates.setting._replace(n_read=n_read))
     for finding in estimates.setting.findings:
         finding.announce()
     parts = np.split(np.arange(len(estimates)), [groups * n_terms, (groups + 1) * n_terms])

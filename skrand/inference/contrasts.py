@@ -11,7 +11,6 @@ import numpy as np
 from skrand.data.columns import listing
 from skrand.data.labelled import by_label
 from skrand.inference.estimates import Entry, Estimates, Setting
-from skrand.inference.limits import LIMIT_REMARKS
 from skrand.inference.options import check_choice
 from skrand.numerics import Array
 
@@ -35,13 +34,12 @@ def own_values(found: Estimates) -> Estimates:
     if found.arms is None:
         raise ValueError(
             "arms() needs the result of a fit that compares a value of each arm with the "
-            "control's. Call it before contrast(), and once."
+            "control's, and this is none. Call it on the fit's result_, before contrast()."
         )
     own, setting = found.arms.own(found.setting._replace(findings=())), found.setting
-    # Remarks on the effects' limits do not hold for the arms'.
-    kept = [x for x in setting.findings if not any(map(x.message.endswith, LIMIT_REMARKS))]
+    kept = [x for x in setting.findings if not x.on_effect]
     sentences = [x for x in setting.estimand if "Estimated: " not in x]
-    title = f"Each arm's {own.axis.words}"
+    title = f"Each arm's {own.axis.words}, as assigned"
     setting = setting._replace(title=title, estimand=tuple(sentences), findings=tuple(kept))
     own = replace(own, setting=setting, schedule=found.schedule).noting(after=own.setting.findings)
     return own.corrected(found.correction) if found.correction else own
@@ -52,6 +50,7 @@ def contrast(found: Estimates, weights: Any, over: str = "arm") -> Estimates:
     _check_untested(found, "contrast")
     result = _over_arms(found, weights) if over == "arm" else _over_parts(found, weights, over)
     title = found.setting.title.replace(" against arm ", ", from the comparisons with arm ")
+    title = title if title.startswith("Contrasts") else f"Contrasts. {title}"
     sentence = f"Contrasts: weighted sums over the {over}s"
     sentence += ", of the logs; an average is a geometric one." if found.axis.exponentiated else "."
     estimand = (*found.setting.estimand, sentence)
@@ -70,7 +69,7 @@ def _over_arms(found: Estimates, weights: Any) -> Estimates:
             "control's, and these do not. Call it on the fit's result_, before arms() or another "
             "contrast of arms; or refit with another control=."
         )
-    names, vectors = _read(weights, found.arms.labels, "arm")
+    names, vectors = _read(weights, found.arms.labels, "arm", found.setting.arm_order)
     if (np.abs(vectors.sum(axis=1)) >= 1e-9 * np.abs(vectors).sum(axis=1)).any():
         raise ValueError(
             f"A contrast needs a weight for each of the arms {listing(found.arms.labels)}, and "
@@ -112,13 +111,16 @@ def _over_parts(found: Estimates, weights: Any, over: str) -> Estimates:
     return replace(result, arms=found.arms and Labelled(found.arms.labels, reason))
 
 
-def _read(weights: Any, labels: Sequence[object], over: str) -> tuple[list[str], Array]:
+def _read(
+    weights: Any, labels: Sequence[object], over: str, order: Sequence[str] = ()
+) -> tuple[list[str], Array]:
     """Return each contrast's name, and its weight for each label."""
     if isinstance(weights, str):
         check_choice("weights", weights, ("pairwise",), " (nor is it a dict)")
         if len(labels) < 2:
             raise ValueError(f"There is one {over}, so there are no pairs.")
-        pairs, each = list(combinations(range(len(labels)), 2)), np.eye(len(labels))
+        places = [list(map(str, labels)).index(x) for x in order] or range(len(labels))
+        pairs, each = list(combinations(places, 2)), np.eye(len(labels))
         names = [f"{labels[b]} vs {labels[a]}" for a, b in pairs]
         return names, np.array([each[b] - each[a] for a, b in pairs])
     weights = by_label(weights, labels)
@@ -133,7 +135,7 @@ def _vector(weights: Any, labels: Sequence[object], over: str) -> Array:
     weights = by_label(weights, labels)
     if isinstance(weights, Mapping):
         # Outcomes and subgroups are named by text, whatever they were made from.
-        given = weights if over == "arm" else {_text(k): v for k, v in weights.items()}
+        given = weights if over == "arm" else {_text(k, labels): v for k, v in weights.items()}
         if unknown := [label for label in given if label not in labels]:
             raise ValueError(
                 f"No {over} is labelled {listing(unknown)}; they are {listing(labels)}."
@@ -149,5 +151,6 @@ def _vector(weights: Any, labels: Sequence[object], over: str) -> Array:
     return vector
 
 
-def _text(label: object) -> str:
-    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+def _text(label: object, known: Sequence[object]) -> str:
+    text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    return f"{text}.0" if text not in known and f"{text}.0" in known else text

@@ -6,16 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skrand.data.columns import listing
-from skrand.design.covariance import Covariance
+from skrand.design.covariance import Covariance, Mapped
 from skrand.design.design import Design
 from skrand.exceptions import Finding
 from skrand.inference.estimates import Estimates
-from skrand.inference.joining import join_subgroups
+from skrand.inference.joining import Joint, join_subgroups, said_once
 from skrand.numerics import Array
 
 
-class Margin(NamedTuple):
+class Marginal(NamedTuple):
     """The effects of one factor, or the interactions of two."""
 
     name: str
@@ -25,7 +24,7 @@ class Margin(NamedTuple):
     weights: Array  # (entries, arms)
 
 
-def join_margins(margins: Sequence[Margin]) -> Estimates:
+def join_marginals(margins: Sequence[Marginal]) -> Estimates:
     """Give the margins their correlation. Each keeps its own covariance and intervals."""
     design, base = margins[0].design, margins[0].estimates.setting
     scores = np.concatenate([_scores(margin, base.population) for margin in margins])
@@ -33,18 +32,27 @@ def join_margins(margins: Sequence[Margin]) -> Estimates:
     df = max(float(np.nanmax(margin.estimates.df)) for margin in margins)
     df = min(df, design.draws.sum() - len(design.draws))
     joint = Covariance((scores @ scores.T)[None], np.array([df], dtype=float))
-    parts, names = [x.estimates for x in margins], [x.name for x in margins]
-    joined = join_subgroups(parts, names, joint, base)
-    sentences = _merged([list(map(Finding, x.setting.estimand)) for x in parts], names)
+    parts, names = [_alone(x.estimates) for x in margins], [x.name for x in margins]
+    joined = join_subgroups(parts, names, Joint(joint), base)
+    sentences = said_once([list(map(Finding, x.setting.estimand)) for x in parts], names, "for")
     setting = joined.setting._replace(
         estimand=tuple(finding.message for finding in sentences),
-        findings=_merged([x.setting.findings for x in parts], names),
+        findings=said_once([x.setting.findings for x in parts], names, "for"),
     )
     entries = tuple(entry._replace(subgroup="") for entry in joined.entries)
     return replace(joined, entries=entries, setting=setting)
 
 
-def _scores(margin: Margin, population: str) -> Array:
+def _alone(estimates: Estimates) -> Estimates:
+    """Keep the entries and their own covariance: no arms are common to all the margins."""
+    spread = estimates.covariance
+    if isinstance(spread, Mapped):
+        assert isinstance(spread.base, Covariance)
+        spread = spread.base.transform(spread.rows)
+    return replace(estimates, covariance=spread, arms=None)
+
+
+def _scores(margin: Marginal, population: str) -> Array:
     """Return each draw's influence, less what the strata's levels contribute to it.
 
     ``joint_covariance`` centres all estimates in the cells of one design. Here each margin has
@@ -72,15 +80,3 @@ def _scores(margin: Margin, population: str) -> Array:
 
 def _divided(top: Array, bottom: Array) -> Array:
     return np.divide(top, bottom, out=np.zeros(len(top)), where=bottom > 0)
-
-
-def _merged(each: Sequence[Sequence[Finding]], names: Sequence[str]) -> tuple[Finding, ...]:
-    """Say each thing once, and name the margins that it concerns unless it concerns all."""
-    concerned: dict[Finding, list[str]] = {}
-    for findings, name in zip(each, names):
-        for finding in dict.fromkeys(findings):
-            concerned.setdefault(finding, []).append(name)
-    return tuple(
-        x if len(some) == len(names) else x._replace(message=f"For {listing(some)}: {x.message}")
-        for x, some in concerned.items()
-    )
