@@ -95,6 +95,7 @@ def test_treatment_labels(labels, control):
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
 @pytest.mark.parametrize("model", [None, DecisionTreeRegressor(max_depth=2)])
+@pytest.mark.filterwarnings("ignore:These are the rows")
 def test_covariates_are_encoded(frame, model):
     gaps = np.arange(120) % 7 == 0
     table = frame(
