@@ -1,57 +1,94 @@
-"""The default interval's coverage over re-drawn assignments of random experiments.
+"""Judge the default interval over re-drawn assignments of random experiments.
 
     python -m benchmarks.audit [FIRST LAST]
 
-A case holds if at least 92% of its intervals cover, and at most a tenth of its fits are refused.
-One that looks doubtful after 120 assignments is judged on 1,000 new ones.
+A case that looks doubtful after 100 assignments is judged on 800 new ones. It fails for
+    coverage   under 92%; a warning is no excuse
+    tail       over 6.5% of the intervals on one side of the truth
+    bias       over half of both the estimate's spread and its standard error
+    width      without an effect, over 1.6 times the middle 95% of the estimates
+    refusal    an error, or no estimate, on over a tenth of the assignments
+An estimate that takes few values is not judged on bias or width, which its steps distort.
 """
 
 import argparse
 import warnings
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed
 
-from benchmarks.cases import case
+from benchmarks.cases import case, unasked
 from benchmarks.common import header, row
 
 
-def coverage(found, rng, n_draws):
-    design, hits = found.design, []
-    for z in design.redraw(rng, n_draws):
-        given = found.observe(z, rng) | {"strata": design.stratum, "clusters": design.cluster}
+class Verdict(NamedTuple):
+    faults: list
+    coverage: float = np.nan
+    width: float = np.nan
+    detail: str = ""
+
+
+def study(found, rng, n_draws):
+    rows, reason = [], "no estimate"
+    for _ in range(n_draws):
         try:
-            low, high = found.estimator.fit(found.X, z=z, **given).conf_int_
-        except ValueError:
+            result = found.fit(rng)
+        except ValueError as error:
+            reason = str(error)
             continue
-        hits.append(low <= found.truth <= high)
-    return np.mean(hits) if len(hits) >= 0.9 * n_draws else np.nan
+        if not np.isnan(result.effect[-1]):
+            rows.append([result.effect[-1], result.std_error[-1], *result.conf_int[-1]])
+    if len(rows) < 0.9 * n_draws:
+        return Verdict(["refusal"], detail=reason[:120])
+    effect, error, low, high = np.transpose(rows)
+    above, below = np.mean(low > found.truth + 1e-9), np.mean(high < found.truth - 1e-9)
+    bias = width = np.nan
+    if len(np.unique(effect)) > 10:
+        bias = (effect.mean() - found.truth) / max(effect.std(), np.median(error))
+        if found.null:
+            width = np.median(high - low) / np.ptp(np.quantile(effect, [0.025, 0.975]))
+    checks = {
+        "coverage": above + below > 0.08,
+        "tail": max(above, below) > 0.065,
+        "bias": abs(bias) > 0.5,
+        "width": width > 1.6,
+    }
+    detail = f"above {above:.1%}, below {below:.1%}, bias {bias:+.2f} sd, width {width:.2f}"
+    return Verdict([name for name in checks if checks[name]], 1 - above - below, width, detail)
 
 
 def judge(number):
-    found, rng = case(number), np.random.default_rng(number)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        rate = coverage(found, rng, 120)
-        return found.name, rate if rate >= 0.93 else coverage(found, rng, 1000)
+        found, rng = case(number), np.random.default_rng(number)
+        verdict = study(found, rng, 100)
+        doubtful = verdict.faults and verdict.faults != ["refusal"]
+        return found.estimand, found.name, study(found, rng, 800) if doubtful else verdict
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("first", type=int, nargs="?", default=0)
-    parser.add_argument("last", type=int, nargs="?", default=179)
-    options, rates = parser.parse_args(), defaultdict(list)
+    parser.add_argument("last", type=int, nargs="?", default=299)
+    options, verdicts = parser.parse_args(), defaultdict(list)
+    if unasked():
+        raise SystemExit(f"benchmarks/cases.py has no question for {unasked()}.")
     numbers = range(options.first, options.last + 1)
     results = Parallel(-1, return_as="generator")(delayed(judge)(number) for number in numbers)
-    for number, (name, rate) in zip(numbers, results):
-        rates[name.split()[0]].append(rate)
-        if not rate >= 0.92:
-            print(f"{number}: {name}: {'refused' if np.isnan(rate) else f'{rate:.1%}'}", flush=True)
-    header("estimand", "cases", "hold", "median coverage", "least")
-    for name, values in rates.items():
-        held = np.sum(np.array(values) >= 0.92)
-        row(name, len(values), held, f"{np.nanmedian(values):.1%}", f"{np.nanmin(values):.1%}")
+    for number, (estimand, name, verdict) in zip(numbers, results):
+        verdicts[estimand].append(verdict)
+        if verdict.faults:
+            print(f"{number}: {', '.join(verdict.faults)} | {name} | {verdict.detail}", flush=True)
+    verdicts["all"] = [verdict for each in verdicts.values() for verdict in each]
+    header("estimator", "cases", "hold", "mean coverage", "median width")
+    for name, each in verdicts.items():
+        faults, coverage, width, _ = zip(*each)
+        figures = f"{np.nanmean(coverage):.1%}", f"{np.nanmedian(width):.2f}"
+        row(name, len(each), faults.count([]), *figures)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""Random experiments whose potential outcomes are all known: design, table, model and estimand."""
+"""Random experiments whose potential outcomes are all known.
+
+Each crosses a registered estimand with a design, a complication, a table, a model and an effect.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,8 +14,8 @@ from sklearn.tree import DecisionTreeRegressor
 
 import skrand
 from skrand.design.design import Design
+from skrand.estimators.base import REGISTERED
 
-ESTIMANDS = "average", "ratio", "complier", "survival", "weighted", "missing"
 # Draws in each stratum, treated draws in it, and strata.
 LAYOUTS = {
     "complete": [(200, 100, 1), (500, 150, 1), (1500, 750, 1)],
@@ -23,7 +26,8 @@ LAYOUTS = {
     "clusters": [(60, 30, 1), (150, 50, 1)],
     "blocked clusters": [(2, 1, 50), (6, 2, 30)],
 }
-TABLES = "clean", "gaps", "rare label", "code", "long tail", "useless"
+COMPLICATIONS = "none", "none", "weights", "drop", "reweight", "dropout", "subgroup"
+TABLES = "clean", "clean", "gaps", "rare label", "code", "long tail", "many levels", "useless"
 MODELS = {
     "none": None,
     "linear": skrand.GLM(),
@@ -35,12 +39,15 @@ MODELS = {
 
 @dataclass
 class Case:
+    estimand: str
     name: str
-    estimator: object
-    X: object
-    design: Design
     truth: float
-    observe: Callable  # from an assignment and a generator to the arguments of fit
+    null: bool  # whether no unit has an effect, so that an exact interval would be possible
+    fit: Callable  # from a generator to the result under a new assignment
+
+
+def choose(rng, *options):
+    return options[rng.integers(len(options))]
 
 
 def draw_design(rng):
@@ -67,123 +74,149 @@ def draw_table(x, rng):
         X.loc[rng.choice(n, rng.integers(1, 5)), "v"] = -999
     elif name == "long tail":
         X["v"] = np.exp(1.2 * X["v"])
+    elif name == "many levels":
+        X["town"] = [f"t{j}" for j in rng.integers(min(n // 15, 30), size=n)]
     elif name == "useless":
         X = X.assign(**{f"w{j}": rng.normal(size=n) for j in range(6)})
     return name, X
 
 
-def pick(potential, z):
-    return np.where(z, potential[1], potential[0])
-
-
-def gap(potential, weights=None):
-    return np.diff(np.average(potential, axis=1, weights=weights))[0]
-
-
-def outcomes(signal, rng):
+def outcomes(signal, rng, *kinds):
     """Return a kind of outcome, and its value for each signal."""
-    kind = str(rng.choice(["normal", "binary", "skewed"]))
-    n = signal.shape[1]
+    kind, n = choose(rng, *kinds or ("normal", "binary", "rare", "skewed")), signal.shape[1]
     noise, chance = rng.normal(size=n), rng.random(n)
-    if kind == "binary":
-        return kind, 1.0 * (chance < expit(signal - 1))
-    return kind, signal + noise if kind == "normal" else np.exp(0.5 * signal + 0.7 * noise)
+    if kind in ("binary", "rare"):
+        return kind, 1.0 * (chance < expit(signal - (1 if kind == "binary" else np.log(n / 40))))
+    skewed = np.exp(0.5 * signal + 0.7 * noise)
+    return kind, {"normal": signal + noise, "skewed": skewed, "whole": np.floor(4 * skewed)}[kind]
 
 
-def average(signal, x, rng, model):
+def times(signal, rng):
+    time = np.ceil(100 * rng.weibull(1.3, signal.shape[1]) * np.exp(0.6 * signal))
+    end = np.ceil(rng.exponential(choose(rng, 120, 400), signal.shape[1]))
+    return {"y": np.minimum(time, end), "event": time <= end}
+
+
+# A question returns its description, the estimator's arguments, and (arms, units) columns.
+def mean(signal, x, rng):
     kind, y = outcomes(signal, rng)
-    return kind, assisted(model), gap(y), lambda z, _: {"y": pick(y, z)}
+    scale = choose(rng, "difference", "lift") if kind in ("binary", "skewed") else "difference"
+    return kind, {"scale": scale}, {"y": y}
 
 
-def weighted(signal, x, rng, model):
-    kind, y = outcomes(signal, rng)
-    w = np.exp(0.4 * x[:, 1] + rng.choice([0.2, 0.6]) * rng.normal(size=len(x)))
-    return kind, assisted(model), gap(y, w), lambda z, _: {"y": pick(y, z), "sample_weight": w}
-
-
-def missing(signal, x, rng, model):
-    kind, y = outcomes(signal, rng)
-    how = "drop" if model is None else "reweight"
-    slope = 0.6 * (how == "reweight")
-
-    def observe(z, rng):
-        seen = rng.random(len(z)) < expit(1.5 + slope * z * x[:, 2])
-        return {"y": np.where(seen, pick(y, z), np.nan)}
-
-    return f"{kind}, {how}", assisted(model, missing=how), gap(y), observe
-
-
-def ratio(signal, x, rng, model):
-    spread, n = rng.choice([0.3, 1.0]), len(x)
-    rate = np.exp(0.4 * signal + spread * rng.normal(size=n))
-    orders = np.floor(rate + rng.random(n))
+def ratio(signal, x, rng):
+    spread, n = choose(rng, 0.3, 1.0), len(x)
+    orders = np.floor(np.exp(0.4 * signal + spread * rng.normal(size=n)) + rng.random(n))
     revenue = orders * np.exp(2 + 0.2 * signal + 0.5 * rng.normal(size=n))
-    ratios = revenue.sum(axis=1) / orders.sum(axis=1)
-    scale = str(rng.choice(["difference", "lift"]))
-    truth = ratios[1] - ratios[0] if scale == "difference" else ratios[1] / ratios[0] - 1
-    return (
-        f"{'skewed' if spread > 0.5 else 'mild'} denominator, {scale}",
-        skrand.RatioOfMeans(model, scale=scale, random_state=0),
-        truth,
-        lambda z, _: {"y": pick(revenue, z), "denominator": pick(orders, z)},
-    )
+    columns = {"y": revenue, "denominator": orders}
+    return f"denominator's spread {spread}", {"scale": choose(rng, "difference", "lift")}, columns
 
 
-def complier(signal, x, rng, model):
-    kind, y = outcomes(signal, rng)
-    share = rng.choice([0.08, 0.3, 0.7])
-    always = rng.choice([0, 0.15])
+def complier(signal, x, rng):
+    (kind, y), share, always = outcomes(signal, rng), choose(rng, 0.4, 0.7), choose(rng, 0, 0.15)
     keenness = expit(x[:, 0] + 1.4 * rng.normal(size=len(x)))
     dose = np.array([keenness > 1 - always, keenness > 1 - always - share])
-    y = np.where(dose, y[1], y[0])
-    return (
-        f"{kind}, compliance {gap(dose):.2f}",
-        skrand.ComplierEffect(model, random_state=0),
-        gap(y) / gap(dose),
-        lambda z, _: {"y": pick(y, z), "received": pick(dose, z)},
-    )
+    return kind, {}, {"y": np.where(dose, y[1], y[0]), "received": dose}
 
 
-def survival(signal, x, rng, model):
-    times = np.ceil(100 * rng.weibull(1.3, len(x)) * np.exp(0.6 * signal))
-    horizon = float(rng.choice([40, 100]))
-    follow_up = rng.choice([70, 400])
-    measure = str(rng.choice(["restricted_mean", "probability"]))
-    truth = gap(np.minimum(times, horizon) if measure == "restricted_mean" else times > horizon)
-
-    def observe(z, rng):
-        time, lost = pick(times, z), rng.exponential(follow_up, len(z))
-        return {"y": np.minimum(time, lost), "event": time <= lost}
-
-    estimator = skrand.SurvivalEffect(model, horizon=horizon, measure=measure, random_state=0)
-    return (
-        f"{measure}, {'heavy' if follow_up < 100 else 'light'} censoring",
-        estimator,
-        truth,
-        observe,
-    )
+def survival(signal, x, rng):
+    measure = choose(rng, "restricted_mean", "probability")
+    return "censored", {"horizon": choose(rng, 40, 80), "measure": measure}, times(signal, rng)
 
 
-def assisted(model, **options):
-    if model is None:
+def hazard(signal, x, rng):
+    return "censored", {"scale": "log"}, times(signal, rng)
+
+
+def quantile(signal, x, rng):
+    kind, y = outcomes(signal, rng, "normal", "skewed", "whole")
+    return kind, {"quantile": choose(rng, 0.5, 0.8)}, {"y": y}
+
+
+def win(signal, x, rng):
+    kind, y = outcomes(signal, rng, "skewed", "whole", "binary")
+    return kind, {}, {"y": y}
+
+
+def slope(signal, x, rng):
+    kind, y = outcomes(signal, rng, "normal", "skewed")
+    return kind, {"modifiers": ["t"]}, {"y": y}
+
+
+QUESTIONS = {
+    "ModelAssisted": mean,
+    "RatioOfMeans": ratio,
+    "ComplierEffect": complier,
+    "SurvivalEffect": survival,
+    "HazardRatio": hazard,
+    "QuantileEffect": quantile,
+    "WinProbability": win,
+    "IndividualEffects": slope,
+}
+TURNS = [*QUESTIONS, "ModelAssisted", "ModelAssisted"]
+
+
+def unasked():
+    """Return the registered estimands that no question reaches."""
+    return set(REGISTERED.values()) - {REGISTERED[getattr(skrand, name)] for name in QUESTIONS}
+
+
+def build(name, model, **options):
+    if name == "IndividualEffects":
+        return skrand.IndividualEffects(adjustment=model, random_state=0, **options)
+    if name == "ModelAssisted" and model is None:
         return skrand.DifferenceInMeans(**options)
-    return skrand.ModelAssisted(model, random_state=0, **options)
+    return getattr(skrand, name)(model, random_state=0, **options)
 
 
 def case(number):
-    """Return a case; the estimands take turns."""
-    rng = np.random.default_rng([7, number])
-    estimand = ESTIMANDS[number % len(ESTIMANDS)]
+    rng, name = np.random.default_rng([8, number]), TURNS[number % len(TURNS)]
     layout, draw, design = draw_design(rng)
-    x = rng.normal(size=(len(draw), 3))
-    table, X = draw_table(x, rng)
-    model = str(rng.choice(list(MODELS)))
+    x, complication = rng.normal(size=(len(draw), 3)), choose(rng, *COMPLICATIONS)
+    (table, X), model = draw_table(x, rng), choose(rng, *MODELS)
+    if complication == "dropout" and name != "ModelAssisted":
+        complication = "reweight"
+    if model == "none" and (complication == "reweight" or name == "IndividualEffects"):
+        model = "linear"
+    X, table = (None, "no") if model == "none" else (X.assign(t=x[:, 2]), table)
     base = x @ [0.7, 0.4, 0.3] + 0.4 * rng.normal(size=draw[-1] + 1)[draw]
-    effect = [0, 0.4, 0.3 + 0.4 * x[:, 1]][rng.integers(3)]
-    make = {f.__name__: f for f in (average, ratio, complier, survival, weighted, missing)}[
-        estimand
-    ]
-    kind, estimator, truth, observe = make(np.array([base, base + effect]), x, rng, MODELS[model])
-    name = f"{estimand} ({kind}); {layout}, N = {len(draw)}; {table} table; {model}"
-    X = None if model == "none" else X.assign(t=x[:, 2])
-    return Case(name, estimator, X, design, truth, observe)
+    effects = {"none": 0, "constant": 0.4, "varying": 0.3 + 0.4 * x[:, 1]}
+    signal = np.array([base, base + effects[effect := choose(rng, "none", *effects)]])
+    kind, options, potential = QUESTIONS[name](signal, x, rng)
+    losing = complication in ("drop", "reweight", "dropout")
+    estimator = build(name, MODELS[model], missing=complication if losing else "raise", **options)
+
+    fixed = {"strata": design.stratum, "clusters": design.cluster}
+    inside, early = rng.random(len(x)) < 0.5, signal + 0.5 * rng.normal(size=len(x))
+    weights = {
+        "weights": np.exp(0.4 * x[:, 1] + 0.4 * rng.normal(size=len(x))),
+        "subgroup": 1.0 * inside,
+    }
+    target = {role: values.T for role, values in potential.items()}
+    truth = skrand.simulate(
+        build(name, skrand.GLM() if X is not None else None, **options),
+        X,
+        target.pop("y"),
+        design.arm,
+        n_draws=10,
+        random_state=0,
+        sample_weight=weights.get(complication),
+        **fixed,
+        **target,
+    )["truth"][-1]
+
+    def fit(rng):
+        z = design.redraw(rng, 1)[0]
+        given = fixed | {role: np.where(z, *values[::-1]) for role, values in potential.items()}
+        y, first = given.pop("y"), np.where(z, *early[::-1])
+        if losing:
+            cause = {"drop": 0, "reweight": x[:, 2], "dropout": first}[complication]
+            y = np.where(rng.random(len(z)) < expit(1.5 + 0.6 * z * cause), y, np.nan)
+        if complication == "subgroup":
+            return skrand.subgroup_effects(estimator, X, y, z, by=inside, **given)
+        y = np.column_stack([first, y]) if complication == "dropout" else y
+        return estimator.fit(X, y, z, sample_weight=weights.get(complication), **given).result_
+
+    about = ", ".join([kind, *map(str, options.values())])
+    parts = f"{layout}, N = {len(x)}", complication, f"{table} table", model, f"effect {effect}"
+    return Case(name, f"{name} ({about}); {'; '.join(parts)}", truth, effect == "none", fit)
