@@ -30,7 +30,7 @@ from skrand.simulation.comparison import compare
 from skrand.simulation.randomization import randomization_test
 from skrand.simulation.study import simulate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GLM",
