@@ -19,6 +19,7 @@ from skrand.estimators.learner import EffectLearner
 from skrand.estimators.ratio import RatioOfMeans
 from skrand.estimators.summaries import effects_from_summary
 from skrand.estimators.survival import SurvivalEffect
+from skrand.estimators.wins import WinProbability
 from skrand.inference.effects import Effects
 from skrand.models.regressors import GLM, NonlinearLeastSquares
 from skrand.planning.assignment import assign
@@ -50,6 +51,7 @@ __all__ = [
     "NonlinearLeastSquares",
     "RatioOfMeans",
     "SurvivalEffect",
+    "WinProbability",
     "ZEstimator",
     "assign",
     "attrition_bounds",

@@ -147,6 +147,7 @@ def test_a_cell_mirrors_or_is_on_the_list_of_refusals(cell, monkeypatch):
     if first.ndim == 2:
         assert (np.diff(first, axis=0) > 0).all()
         second = second if cell["estimator"] in UNSIGNED else -second[::-1]
+        second = second + (cell["estimator"] == "WinProbability")  # p turns into 1 - p
     assert_allclose(first, second, 1e-5, 1e-7)
 
 

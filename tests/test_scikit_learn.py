@@ -51,6 +51,9 @@ class Selected(Scores, skrand.ModelAssistedCV): ...
 class Individual(Scores, skrand.IndividualEffects): ...
 
 
+class Wins(Scores, skrand.WinProbability): ...
+
+
 class Learner(Scores, skrand.EffectLearner): ...
 
 
@@ -136,6 +139,7 @@ def expected_failures(estimator):
         Z(residual, (0,)),
         M(squares, (0,)),
         Imputer(Ridge()),
+        Wins(Ridge()),
         Ratio(Ridge()),
         Complier(Ridge()),
         Survival(Ridge(), horizon=3),

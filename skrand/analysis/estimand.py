@@ -62,6 +62,13 @@ class ReadsCovariates(Protocol):
     reads_covariates: ClassVar[bool]
 
 
+@runtime_checkable
+class ReadsOrder(Protocol):
+    """An estimand for which only the order of y counts, so that y may be an ordered categorical."""
+
+    reads_order: ClassVar[bool]
+
+
 class Events(NamedTuple):
     """What pseudo-outcomes hide of the events behind them."""
 

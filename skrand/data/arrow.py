@@ -17,7 +17,8 @@ def plain_table(table: pa.Table | pa.RecordBatch) -> pa.Table:
     import pyarrow as pa
 
     before = table.columns
-    after = [plain_column(column) for column in before]
+    # An ordered dictionary is decoded when it is read, since an outcome may need its order.
+    after = [x if getattr(x.type, "ordered", False) else plain_column(x) for x in before]
     same = all(new is old for new, old in zip(after, before))
     return table if same and isinstance(table, pa.Table) else pa.table(after, table.schema.names)
 

@@ -35,11 +35,18 @@ class Batch:
     cluster: Array | None = None  # identifiers that are the same in every batch
 
     @classmethod
-    def read(cls, X: Matrix, given: dict[str, Any], several: bool, allow_missing: bool) -> Batch:
+    def read(
+        cls,
+        X: Matrix,
+        given: dict[str, Any],
+        several: bool,
+        allow_missing: bool,
+        ordinal: bool = False,
+    ) -> Batch:
         z = read_labels(given["z"], "z")  # first, so that a blank line is no lost outcome
         y, names = np.zeros(0 if "y" in given else len(z.values)), tuple[str, ...]("y")
         if "y" in given:
-            y, names = read_outcomes(given["y"], allow_missing)
+            y, names = read_outcomes(given["y"], allow_missing, ordinal)
         if y.ndim == 2 and not several:
             raise ValueError(
                 f"y must have one value per row here, but it has {len(y)} columns. Only the "

@@ -36,12 +36,14 @@ def read_experiment(
     allow_missing: bool = False,
     estimable: bool = True,
     covariates: bool = True,
+    ordinal: bool = False,
 ) -> Experiment:
     """Check the input. ``given`` holds y, z and the other columns, by the names of ``fit``.
 
     ``arms`` holds the labels that a fitted estimator expects. An experiment that need not be
     ``estimable`` may lack y, or have one arm. Without ``covariates``, a lazy table's other columns
-    are not read. A large source that can be read only once must come from ``rereadable``.
+    are not read. A large source that can be read only once must come from ``rereadable``. An
+    ``ordinal`` y may be an ordered categorical.
     """
     check_given(given.get("y") if estimable else (), given.get("z"))
     given = {role: data for role, data in given.items() if data is not None}
@@ -49,7 +51,7 @@ def read_experiment(
         opened = open_source(X, given, covariates)
     else:
         opened = Table(*by_name(X if X is None else as_table(X), given))
-    read = partial(Batch.read, several=several, allow_missing=allow_missing)
+    read = partial(Batch.read, several=several, allow_missing=allow_missing, ordinal=ordinal)
     order = partial(_arms, control, arms, estimable)
     weights = given.get("sample_weight")
     label = weights if isinstance(weights, str) else getattr(weights, "name", None)

@@ -7,6 +7,7 @@ import numpy as np
 
 from skrand.data.columns import Column, check_spelling, listing, read_labels, read_outcome
 from skrand.data.naming import split_columns
+from skrand.data.ordinal import read_ordinal
 from skrand.numerics import Array
 from skrand.numerics.codes import first_appearances
 from skrand.numerics.tables import MANY_ROWS, Stack
@@ -14,25 +15,27 @@ from skrand.numerics.tables import MANY_ROWS, Stack
 AFTERWARDS = "received", "event"  # measured after the assignment, as y is
 
 
-def read_outcomes(y: Any, allow_missing: bool) -> tuple[Array, tuple[str, ...]]:
+def read_outcomes(
+    y: Any, allow_missing: bool, ordinal: bool = False
+) -> tuple[Array, tuple[str, ...]]:
     """Return one outcome as a vector, or several as rows, with their names."""
     if getattr(getattr(y, "dtype", None), "names", None):
         raise ValueError(
             "y is a structured array, as censored times are. Use SurvivalEffect(horizon=...): a "
             "mean of censored times is not the mean time."
         )
-    columns = split_columns(y, "y")
+    columns, read = split_columns(y, "y"), read_ordinal if ordinal else read_outcome
     if len(columns) < 2:
         name = (
             columns[0][0] if columns and not isinstance(y, np.ndarray) else getattr(y, "name", "")
         )
-        values = read_outcome(columns[0][1] if columns else y, "y", allow_missing)
+        values = read(columns[0][1] if columns else y, "y", allow_missing)
         return values, (str(name or "y"),)
     seen, names = Counter[str](), []
     for name, _ in columns:
         seen[name] += 1
         names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
-    rows = [read_outcome(data, f"y's column {name!r}", allow_missing) for name, data in columns]
+    rows = [read(data, f"y's column {name!r}", allow_missing) for name, data in columns]
     return cast(Array, Stack(rows)) if len(rows[0]) >= MANY_ROWS else np.array(rows), tuple(names)
 
 

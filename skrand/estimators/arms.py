@@ -25,6 +25,7 @@ class ArmsEstimator(EffectEstimator):
 
     outcome_names_: Array
     _fit: ArmFit | list[ArmFit]
+    _shows_means = True  # whether each arm has a value of its own
 
     @property
     def _fits(self) -> list[ArmFit]:
@@ -48,7 +49,7 @@ class ArmsEstimator(EffectEstimator):
                 row: Row = {"outcome": name} if len(self._fits) > 1 else {}
                 row |= {"arm": str(self.arms_[k]), "units": int(size)}
                 row |= {column: values[k].item() for column, values in fit.by_arm.items()}
-                row["mean"] = float(mean)
+                row |= {"mean": float(mean)} if self._shows_means else {}
                 if k:
                     row |= next(effects)
                 if k and fit.predictors:

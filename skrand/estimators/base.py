@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skrand.analysis.estimand import Analysis, Estimand, Options
+from skrand.analysis.estimand import Analysis, Estimand, Options, ReadsOrder
 from skrand.analysis.path import Recipe, analyse
 from skrand.data.columns import listing
 from skrand.data.covariates import as_table, header
@@ -192,6 +192,7 @@ def read(
         several=True,
         allow_missing=recipe.options.missing != "raise",
         covariates=recipe.uses_covariates,
+        ordinal=isinstance(estimand, ReadsOrder),
     )
     if estimand.outcomes == "one" and (count := len(experiment.outcome_names)) > 1:
         raise ValueError(

@@ -13,6 +13,7 @@ from skrand.data.labelled import by_label
 from skrand.inference.estimates import Entry, Estimates, Setting
 from skrand.inference.limits import LIMIT_REMARKS
 from skrand.inference.options import check_choice
+from skrand.inference.scales import Axis
 from skrand.numerics import Array
 
 
@@ -50,9 +51,17 @@ def own_values(found: Estimates) -> Estimates:
 def contrast(found: Estimates, weights: Any, over: str = "arm") -> Estimates:
     check_choice("over", over, ("arm", "outcome", "subgroup"))
     _check_untested(found, "contrast")
+    if found.axis.compared and (endless := np.isinf(found.value)).any():
+        raise ValueError(
+            f"The arms do not overlap in {listing(found.labels[endless])}, so the log odds are "
+            "infinite and enter no contrast. Fit without these, or merge subgroups."
+        )
     result = _over_arms(found, weights) if over == "arm" else _over_parts(found, weights, over)
     title = found.setting.title.replace(" against arm ", ", from the comparisons with arm ")
-    sentence = f"Contrasts: weighted sums over the {over}s"
+    title = title.replace(f": {found.axis.words}", f": {result.axis.words}")
+    sentence = (
+        f"Contrasts: weighted sums over the {over}s" + ", of the log odds" * found.axis.logistic
+    )
     sentence += ", of the logs; an average is a geometric one." if found.axis.exponentiated else "."
     estimand = (*found.setting.estimand, sentence)
     return replace(result, setting=found.setting._replace(title=title, estimand=estimand))
@@ -108,8 +117,24 @@ def _over_parts(found: Estimates, weights: Any, over: str) -> Estimates:
     outcomes = list(dict.fromkeys(key.outcome for key in sums))
     keys = sorted(sums, key=lambda key: outcomes.index(key.outcome))
     result = found.combined(np.array([sums[key] for key in keys]), keys)
+    if found.axis.compared:
+        return replace(result, axis=_axis_of_sums(found.axis, vectors))
     reason = f'Call arms() before contrast(over="{over}").'
     return replace(result, arms=found.arms and Labelled(found.arms.labels, reason))
+
+
+def _axis_of_sums(axis: Axis, vectors: Array) -> Axis:
+    """An average of log odds is log odds again, but a difference is the log of their ratio."""
+    totals, rounding = vectors.sum(axis=1), 1e-9 * np.abs(vectors).sum(axis=1)
+    if (np.abs(totals - 1) <= rounding).all():
+        return axis
+    if (np.abs(totals) <= rounding).all():
+        return Axis(axis.compared, exponentiated=True)
+    raise ValueError(
+        f"The weights must sum to 1, for an average {axis.words}, or to 0, for a {axis.compared}; "
+        f"they sum to {listing(totals.round(10).tolist())}. Rescale them, and ask for averages and "
+        "differences in separate calls."
+    )
 
 
 def _read(weights: Any, labels: Sequence[object], over: str) -> tuple[list[str], Array]:

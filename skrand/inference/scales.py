@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from skrand.data.experiment import Experiment
 from skrand.inference.options import check_choice
@@ -22,20 +22,31 @@ class Axis(NamedTuple):
     words: str = "estimate"
     exponentiated: bool = False
     subtracted: float = 0.0
+    logistic: bool = False  # a probability, inferred on its log odds
+    # For a chance of winning, in which no arm has a value of its own: the name of two compared.
+    compared: str = ""
 
     def back(self, values: Array) -> Array:
+        if self.logistic:
+            return expit(values)
         if not self.exponentiated:
             return values
         with np.errstate(over="ignore"):
             return np.exp(values) - self.subtracted
 
     def forward(self, values: Array) -> Array:
+        if self.logistic:
+            return logit(values)
         if not self.exponentiated:
             return values
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.log(values + self.subtracted)
 
     def slope(self, values: Array) -> Array:
+        if self.logistic:
+            return expit(values) * expit(-values)
+        if self.compared:  # infinite odds have an error of zero, which must not turn into NaN
+            values = np.where(values == np.inf, 0, values)
         return np.exp(values) if self.exponentiated else np.ones(len(values))
 
 

@@ -1,0 +1,131 @@
+"""The chance that a treated unit's outcome is above a control's, ties counting half."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar, cast
+
+import numpy as np
+from scipy.special import logit
+
+from skrand.analysis.arms import concluded, describe
+from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
+from skrand.analysis.means import Means, Wording
+from skrand.data.experiment import Experiment
+from skrand.exceptions import Finding, ValidityWarning
+from skrand.inference.estimates import Entry, Estimates
+from skrand.inference.intervals import Wald, errors
+from skrand.inference.scales import DIFFERENCE, Axis
+from skrand.inference.wins import Opponents, WinLimits, credited_draws
+from skrand.numerics import Array
+
+_WORDING = Wording(
+    "Comparison of ranks",
+    (
+        "Estimated: the chance that a treated unit's outcome is above that of a control, ties "
+        "counting half; no effect is 0.5, or odds of 1. It is not the share of units that gain.",
+    ),
+)
+
+
+@dataclass(frozen=True)
+class Wins:
+    """A unit's placement is the share of the other arm below it. Each comparison has a column."""
+
+    axis: Axis
+
+    roles: ClassVar[tuple[str, ...]] = ()
+    outcomes: ClassVar[Outcomes] = "each"
+    reads_order: ClassVar[bool] = True
+
+    def columns(self, experiment: Experiment) -> Columns:
+        design = experiment.held("A win probability").design
+        levels, level = np.unique(experiment.y, return_inverse=True)
+        weights = design.row_weights()
+
+        def distribution(arm: int) -> tuple[Array, Array]:
+            """Return the arm's share at each level, and below it with ties counting half."""
+            own = design.arm == arm
+            mass = np.bincount(level[own], None if weights is None else weights[own], len(levels))
+            total = mass.cumsum()
+            return mass / total[-1], (total - mass / 2) / total[-1]
+
+        at_control, below_control = distribution(0)
+        in_control = below_control[level]
+        y, wins = np.empty((design.n_arms - 1, len(level))), np.empty(design.n_arms - 1)
+        for k in range(design.n_arms - 1):
+            at, below = distribution(k + 1)
+            # Other arms count only through a shared model, and must favour neither of the two.
+            part = np.where(design.arm == 0, 1.0, np.where(design.arm == k + 1, 0.0, 0.5))
+            y[k] = part * below[level] + (1 - part) * in_control
+            # Both sums, so that arms without overlap give exactly 0 or 1, and like arms 0.5.
+            won, lost = (at * below_control).sum(), (at_control * below).sum()
+            wins[k] = won / (won + lost)
+        return Columns(
+            experiment.derived(y if len(y) > 1 else y[0]),
+            tuple(f"arm {arm!r}" for arm in experiment.arms[1:]),
+            attributes={"_wins": wins},
+        )
+
+    def effects(self, means: Means) -> Analysis:
+        experiment, arms = means.columns.experiment, means.arms()
+        wins, support = cast(Array, means.columns.attributes["_wins"]), arms.observed.support
+        each = np.eye(len(wins))
+        pairs = np.hstack([-np.ones((len(wins), 1)), each])
+        gradient = (each[:, :, None] * pairs).reshape(len(wins), -1)
+        difference = gradient @ means.values.ravel()
+        covariance = replace(arms.covariance, expected=means.covariance.expected)
+        error, df = errors(difference, covariance, gradient)
+
+        apart = (wins == 0) | (wins == 1)
+        # Placements lie in 0 to 1, so a smaller error is rounding, of the variance or of them.
+        noise = 1e-14 * (gradient**2 @ covariance.matrix.diagonal()) + 1e-24
+        flat = apart | (error**2 <= noise)
+        slope = np.divide(1, wins * (1 - wins), out=np.zeros(len(wins)), where=~apart)
+        shift = difference - (2 * wins - 1)
+        value = logit(wins) + slope * np.where(np.abs(shift) < 1e-12, 0, shift)
+        error, slope, findings = error * ~flat, slope * ~flat, list(_apart(arms.arms, apart))
+        spread, moved = error * slope, gradient * slope[:, None]
+        joint = covariance.transform(moved)
+        if arms.variance == "auto" and support.few.any():
+            df = np.minimum(df, support.df(pairs**2 / support.draws))
+            spread = np.where(pairs[:, support.draws < 1 + 1e-9].any(axis=1), np.inf, spread)
+            joint = replace(joint, most_dfs=df)
+            findings += support.findings(arms.arms, arms.observed.drawn)
+        draws = credited_draws(value, support.draws, experiment.design.assigned)
+        pivot = WinLimits(Wald(value, 0.0, spread, df), flat, draws)
+
+        entries = tuple(
+            Entry(f"{arm} vs {arms.arms[0]}", constant=tied, known=known)
+            for arm, tied, known in zip(
+                arms.arms[1:], (flat & (value == 0)).tolist(), apart.tolist()
+            )
+        )
+        setting = describe(means, replace(DIFFERENCE, axis=self.axis), _WORDING)
+        found = Estimates(
+            entries, value, np.zeros(len(value)), error, joint, pivot, self.axis, setting
+        )
+        # The share of variance removed is that of the placements, so the slope comes afterwards.
+        mix = np.hstack([np.full((len(wins), 1), 1 / len(wins)), each])
+        arms = replace(arms, conditional=(difference, gradient))
+        analysis = concluded(means, arms, DIFFERENCE, found.noting(after=findings), mix, {})
+        return Analysis(
+            replace(analysis.estimates, error=error * slope, arms=Opponents(arms.arms)),
+            analysis.shape,
+            {k: v for k, v in analysis.attributes.items() if not k.startswith("arm_means")},
+            partial(means.by_row, moved),
+            moved,
+        )
+
+    def truth(self, potential: Potential) -> Array:
+        return self.axis.back(logit(potential.means(self.columns).diagonal(1).clip(0, 1)))
+
+
+def _apart(arms: Sequence[object], apart: Array) -> Iterator[Finding]:
+    for k in np.flatnonzero(apart).tolist():
+        yield Finding(
+            f"The outcomes of arms {arms[k + 1]!r} and {arms[0]!r} do not overlap, so the standard "
+            "error is zero and says nothing. The interval is Wilson's on the smaller arm, without "
+            "adjustment; randomization_test gives an exact p-value.",
+            ValidityWarning,
+        )
