@@ -21,6 +21,7 @@ from skrand.estimators.quantile import QuantileEffect
 from skrand.estimators.ratio import RatioOfMeans
 from skrand.estimators.summaries import effects_from_summary
 from skrand.estimators.survival import SurvivalEffect
+from skrand.estimators.wins import WinProbability
 from skrand.inference.effects import Effects
 from skrand.models.regressors import GLM, NonlinearLeastSquares
 from skrand.planning.assignment import assign
@@ -54,6 +55,7 @@ __all__ = [
     "QuantileEffect",
     "RatioOfMeans",
     "SurvivalEffect",
+    "WinProbability",
     "ZEstimator",
     "assign",
     "attrition_bounds",

@@ -54,6 +54,9 @@ class Quantile(Scores, skrand.QuantileEffect): ...
 class Individual(Scores, skrand.IndividualEffects): ...
 
 
+class Wins(Scores, skrand.WinProbability): ...
+
+
 class Learner(Scores, skrand.EffectLearner): ...
 
 
@@ -143,6 +146,7 @@ def expected_failures(estimator):
         Z(residual, (0,)),
         M(squares, (0,)),
         Imputer(Ridge()),
+        Wins(Ridge()),
         Ratio(Ridge()),
         Complier(Ridge()),
         Survival(Ridge(), horizon=3),

@@ -63,6 +63,13 @@ class ReadsCovariates(Protocol):
 
 
 @runtime_checkable
+class ReadsOrder(Protocol):
+    """An estimand for which only the order of y counts, so that y may be an ordered categorical."""
+
+    reads_order: ClassVar[bool]
+
+
+@runtime_checkable
 class Parted(Protocol):
     """An estimand that asks several questions of each outcome, as a list of quantiles does."""
 

@@ -37,6 +37,8 @@ def check_names(role: str, names: Sequence[str], columns: Sequence[object]) -> N
         hint = f"Did you mean {listing(near)}?" if near else f"It has {listing(columns, 20)}."
         if len(columns) == 1 and name in str(columns[0]):
             hint = f"Its one column is {columns[0]!r}. Was the file read with the right separator?"
+        elif sum(str(x).startswith(("Unnamed: ", "_duplicated_")) or x == "" for x in columns) > 1:
+            hint += " If a title stands above the header, skip that row when reading the file."
         raise ValueError(f"{role}={name!r} is not a column of X. {hint}")
 
 

@@ -26,7 +26,7 @@ class ArmsEstimator(EffectEstimator):
 
     outcome_names_: Array
     _fit: ArmFit | list[ArmFit]
-    _value_name = "mean"  # of an arm, in the summary
+    _value_name = "mean"  # of an arm, in the summary; empty if it has no value of its own
 
     @property
     def _fits(self) -> list[ArmFit]:
@@ -50,7 +50,7 @@ class ArmsEstimator(EffectEstimator):
                 row: Row = {"outcome": name} if len(self._fits) > 1 else {}
                 row |= {"arm": str(self.arms_[k]), "units": int(size)}
                 row |= {column: values[k].item() for column, values in fit.by_arm.items()}
-                row[self._value_name] = float(mean)
+                row |= {self._value_name: float(mean)} if self._value_name else {}
                 if k:
                     row |= next(effects)
                 if k and fit.predictors:
