@@ -10,9 +10,10 @@ from skrand.analysis.estimand import Analysis
 from skrand.analysis.means import Means, Wording
 from skrand.analysis.precision import share_removed
 from skrand.exceptions import Finding
-from skrand.inference.estimates import Estimates, Setting
+from skrand.inference.estimates import Estimates
 from skrand.inference.limits import ArmMeans, compare_arms
 from skrand.inference.scales import Scale
+from skrand.inference.setting import Setting
 from skrand.models.adapters import is_shrunk
 from skrand.models.adjustment import Predictor
 from skrand.numerics import Array

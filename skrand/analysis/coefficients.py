@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from skrand.design.covariance import Covariance
-from skrand.inference.estimates import Entry, Estimates, Setting
+from skrand.inference.estimates import Estimates
 from skrand.inference.intervals import wald
 from skrand.inference.scales import Axis
+from skrand.inference.setting import Entry, Setting
 from skrand.numerics import Array
 
 

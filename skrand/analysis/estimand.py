@@ -21,7 +21,8 @@ import numpy as np
 from skrand.data.experiment import Experiment
 from skrand.design.design import Design, Seed
 from skrand.exceptions import Finding
-from skrand.inference.estimates import Estimates, Setting
+from skrand.inference.estimates import Estimates
+from skrand.inference.setting import Setting
 from skrand.numerics import Array
 from skrand.numerics.rows import Block
 from skrand.numerics.sums import Keyed

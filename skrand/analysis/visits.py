@@ -136,7 +136,7 @@ def _step(
             leverage[here] = shared_leverage(own * weights[here], own, cluster[here], weights[here])
     room = 1 - np.minimum(leverage / np.maximum(1 - share, 1e-12), MOST_LEVERAGE)
     if cluster is not None:
-        share, planned = (1.0 * np.bincount(cluster, x)[cluster] for x in (share, planned))
+        share, planned = (np.bincount(cluster, x)[cluster].astype(float) for x in (share, planned))
     room *= (1 - np.minimum(share, MOST_LEVERAGE)) / (1 - np.minimum(planned, MOST_LEVERAGE))
     fitted = levels[-1, classes] + explained
     return _Step(slopes, fitted, (y - explained) * here, implied * weights / base, room**-0.5)

@@ -19,11 +19,12 @@ from skrand.design.clusters import cluster_starts
 from skrand.design.influence import Influence, with_overfit
 from skrand.design.tails import ArmTail, Powers, Tails
 from skrand.design.variance import LEVERAGE_POWER, Request, covariance
-from skrand.inference.estimates import Entry, Estimates
+from skrand.inference.estimates import Estimates
 from skrand.inference.intervals import wald
 from skrand.inference.observed import Support
 from skrand.inference.options import check_choice
 from skrand.inference.scales import DIFFERENCE
+from skrand.inference.setting import Entry
 from skrand.models.adjustment import Adjustments
 from skrand.models.diagnostics import saturation_findings
 from skrand.models.outcomes import OutcomeModels

@@ -15,11 +15,12 @@ from skrand.design.design import Design, generator
 from skrand.estimands.kaplan_meier import figure_curves
 from skrand.estimands.risk_sets import RiskSets
 from skrand.exceptions import Finding
-from skrand.inference.estimates import Entry, Estimates, Setting
+from skrand.inference.estimates import Estimates
 from skrand.inference.intervals import errors
 from skrand.inference.logrank import AgainstControl, LogRank, Score, Test
 from skrand.inference.observed import Support
 from skrand.inference.scales import DIFFERENCE, Axis
+from skrand.inference.setting import Entry, Setting
 from skrand.numerics import Array
 
 AXES = {"ratio": Axis("hazard ratio", exponentiated=True), "log": Axis("log hazard ratio")}

@@ -8,7 +8,7 @@ import numpy as np
 from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
 from skrand.analysis.weighted import WeightedMeans
 from skrand.data.experiment import Experiment
-from skrand.inference.estimates import Entry
+from skrand.inference.setting import Entry
 from skrand.numerics import Array
 
 _SENTENCES = (

@@ -13,7 +13,7 @@ from scipy.special import digamma
 from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
 from skrand.analysis.weighted import WeightedMeans
 from skrand.data.experiment import Experiment
-from skrand.inference.estimates import Entry
+from skrand.inference.setting import Entry
 from skrand.numerics import Array
 
 # A target is mean(w tau). Its curve is the integral of w over the best shares u of n units.

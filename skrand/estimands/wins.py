@@ -13,9 +13,10 @@ from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
 from skrand.analysis.means import Means, Wording
 from skrand.data.experiment import Experiment
 from skrand.exceptions import Finding, ValidityWarning
-from skrand.inference.estimates import Entry, Estimates
+from skrand.inference.estimates import Estimates
 from skrand.inference.intervals import Wald, errors
 from skrand.inference.scales import DIFFERENCE, Axis
+from skrand.inference.setting import Entry
 from skrand.inference.wins import Opponents, WinLimits, credited_draws
 from skrand.numerics import Array
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from skrand.data.columns import listing
 from skrand.data.labelled import by_label
-from skrand.inference.estimates import Entry, Estimates, Setting
+from skrand.inference.estimates import Estimates
 from skrand.inference.options import check_choice
 from skrand.inference.scales import Axis
+from skrand.inference.setting import Entry, Setting
 from skrand.numerics import Array
 
 

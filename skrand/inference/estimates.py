@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from skrand.inference.looks import AnyTime, Once, Planned, Schedule, is_count
 from skrand.inference.multiplicity import correct
 from skrand.inference.options import check_choice
 from skrand.inference.scales import Axis
+from skrand.inference.setting import Entry, Setting
 from skrand.inference.table import Row, Table, from_rows
 from skrand.numerics import Array
 from skrand.numerics.linalg import inverse_root
@@ -37,44 +38,6 @@ _CORRECTIONS = {
 }
 _TRUSTED_ARM = 100
 _ONCE = Once()
-_TARGETS = {
-    "finite": "the units in the experiment (finite population)",
-    "super": "the population that the units were sampled from (super-population)",
-}
-
-
-class Entry(NamedTuple):
-    """What one estimate is about."""
-
-    term: str
-    outcome: str = ""
-    subgroup: str = ""
-    constant: bool = False  # an outcome that never varies can give no false discovery
-    known: bool = False  # zero by definition, as the gain of a ranking that ties all units
-    grain: float = 0.0  # for a rate, how far an event more or less in each arm moves it
-    stepped: bool = False  # its limits jump or are unbounded, so its error does not describe them
-
-
-class Setting(NamedTuple):
-    """How some estimates came about."""
-
-    title: str
-    estimand: tuple[str, ...]  # sentences on what was estimated, and with which model
-    design: str
-    population: str
-    method: str  # the variance that was used
-    level: float
-    n_units: int
-    smallest_arm: int  # in draws
-    findings: tuple[Finding, ...] = ()
-    n_read: int = 0  # with the units that were left out, if any
-    n_events: int | None = None  # where they measure the information, in place of the units
-    # The order of tables and figures, where it is not that of the entries.
-    arm_order: tuple[str, ...] = ()
-    subgroup_order: tuple[str, ...] = ()
-
-    def sentences(self) -> list[str]:
-        return [f"Design: {self.design}.", f"Target: {_TARGETS[self.population]}."]
 
 
 class Arms(Protocol):

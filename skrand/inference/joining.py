@@ -9,8 +9,9 @@ import numpy as np
 from skrand.data.columns import listing
 from skrand.design.covariance import Blocks, Covariance
 from skrand.exceptions import Finding
-from skrand.inference.estimates import Arms, Entry, Estimates, Setting
+from skrand.inference.estimates import Arms, Estimates
 from skrand.inference.intervals import Pivot, Pivots, Wald
+from skrand.inference.setting import Entry, Setting
 from skrand.numerics import Array
 
 

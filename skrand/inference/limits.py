@@ -12,11 +12,12 @@ from skrand.data.columns import listing
 from skrand.design.covariance import Covariance
 from skrand.design.tails import FEW
 from skrand.exceptions import Finding, ValidityWarning
-from skrand.inference.estimates import Entry, Estimates, Setting
+from skrand.inference.estimates import Estimates
 from skrand.inference.intervals import Pivot, Wald, Within, errors, quantile
 from skrand.inference.observed import Observed
 from skrand.inference.rates import FEW_EVENTS, Mover, correlation_of, worth
 from skrand.inference.scales import DIFFERENCE, Axis, FunctionScale, Scale
+from skrand.inference.setting import Entry, Setting
 from skrand.numerics import Array
 
 _RATES = Finding(

@@ -9,7 +9,7 @@ from scipy import optimize
 from scipy.special import expit
 
 from skrand.inference.contrasts import Labelled
-from skrand.inference.estimates import Setting
+from skrand.inference.setting import Setting
 from skrand.numerics import Array
 
 _MOST_TIMES = 5000

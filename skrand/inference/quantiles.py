@@ -9,10 +9,11 @@ from functools import cached_property, reduce
 import numpy as np
 
 from skrand.design.covariance import Covariance
-from skrand.inference.estimates import Entry, Estimates, Setting
+from skrand.inference.estimates import Estimates
 from skrand.inference.intervals import inverted
 from skrand.inference.observed import Support
 from skrand.inference.scales import DIFFERENCE, Axis, Scale
+from skrand.inference.setting import Entry, Setting
 from skrand.inference.steps import Ladder
 from skrand.numerics import Array
 

@@ -7,9 +7,9 @@ from typing import NoReturn
 import numpy as np
 from scipy.special import expit, gammaln
 
-from skrand.inference.estimates import Setting
 from skrand.inference.intervals import Wald, quantile
 from skrand.inference.scales import Axis
+from skrand.inference.setting import Setting
 from skrand.numerics import Array
 
 _COMPARED = "ratio of win odds"

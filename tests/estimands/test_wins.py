@@ -205,7 +205,7 @@ def test_three_arms_are_ranked_in_pairs():
     several = WinProbability().fit(X, y, z)
     assert 0.2 < several.score(X, y, z) < 0.8
     for weights in "pairwise", {2: 1, 1: -1}, {1: 2, 0: -2}:
-        with pytest.raises(ValueError, match="not transitive.*control="):
+        with pytest.raises(ValueError, match=r"not transitive.*control="):
             several.result_.contrast(weights)
     with pytest.raises(ValueError, match="control="):
         several.result_.contrast([1, -1], over="outcome").contrast({2: 1, 1: -1})
