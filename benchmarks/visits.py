@@ -5,9 +5,9 @@ import tracemalloc
 import warnings
 
 import numpy as np
-from common import arguments, header, row
 from scipy.special import expit
 
+from benchmarks.common import arguments, header, row
 from skrand import GLM, DifferenceInMeans, ModelAssisted
 
 # Units, units in a stratum, and units in a cluster.
