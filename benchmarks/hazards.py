@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from common import header, row
 
+from benchmarks.common import header, row
 from skrand import HazardRatio
 
 

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from common import arguments, header, row
 from scipy import stats
 
+from benchmarks.common import arguments, header, row
 from skrand import QuantileEffect
 
 
