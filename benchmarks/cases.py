@@ -214,7 +214,7 @@ def case(number):
             y = np.where(rng.random(len(z)) < expit(1.5 + 0.6 * z * cause), y, np.nan)
         if complication == "subgroup":
             return skrand.subgroup_effects(estimator, X, y, z, by=inside, **given)
-        y = np.column_stack([first, y]) if complication == "dropout" else y
+        y = np.column_stack([10 + first, y]) if complication == "dropout" else y
         return estimator.fit(X, y, z, sample_weight=weights.get(complication), **given).result_
 
     about = ", ".join([kind, *map(str, options.values())])

@@ -52,7 +52,7 @@ def dropout_findings(experiment: Experiment) -> Iterator[Finding]:
         yield Finding(
             'y has one column, so missing="dropout" had no earlier visit to use. If the table has '
             "a row for each visit, pivot it to a row for each unit and a column for each visit.",
-            ValidityWarning if design.clustered else None,  # as a long table's units would be
+            ValidityWarning,
         )
     if not experiment.has_gaps:
         yield Finding(f"Dropout: none; all {design.n_units:,} units were seen at every visit.")

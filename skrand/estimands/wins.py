@@ -27,6 +27,10 @@ _WORDING = Wording(
         "counting half; no effect is 0.5, or odds of 1. It is not the share of units that gain.",
     ),
 )
+_OVERLAP = 3  # draws' worth of the rarer result, which an adjustment needs
+_THIN = Finding(
+    "Arms that barely overlap were compared without adjustment, which is erratic there."
+)
 
 
 @dataclass(frozen=True)
@@ -78,15 +82,27 @@ class Wins:
         covariance = replace(arms.covariance, expected=means.covariance.expected)
         error, df = errors(difference, covariance, gradient)
 
-        apart = (wins == 0) | (wins == 1)
+        apart, shift = (wins == 0) | (wins == 1), difference - (2 * wins - 1)
+        findings, stretch = list(_apart(arms.arms, apart)), np.ones(len(wins))
+        if means.unadjusted is not None:
+            # Near 0 or 1 the log odds would magnify a model's noise without bound.
+            least = np.minimum(support.draws[0], support.draws[1:])
+            thin = (
+                ~apart
+                & (np.minimum(wins, 1 - wins) * least < _OVERLAP)
+                & (np.abs(wins - 0.5) > 0.35)
+            )
+            plain = np.sqrt((gradient @ means.unadjusted * gradient).sum(axis=1))
+            stretch = np.divide(plain, error, out=stretch, where=thin & (error > 0))
+            error, shift = error * stretch, shift * ~thin
+            findings += [_THIN] * bool(thin.any())
         # Placements lie in 0 to 1, so a smaller error is rounding, of the variance or of them.
         noise = 1e-14 * (gradient**2 @ covariance.matrix.diagonal()) + 1e-24
         flat = apart | (error**2 <= noise)
         slope = np.divide(1, wins * (1 - wins), out=np.zeros(len(wins)), where=~apart)
-        shift = difference - (2 * wins - 1)
         value = logit(wins) + slope * np.where(np.abs(shift) < 1e-12, 0, shift)
-        error, slope, findings = error * ~flat, slope * ~flat, list(_apart(arms.arms, apart))
-        spread, moved = error * slope, gradient * slope[:, None]
+        error, slope = error * ~flat, slope * ~flat
+        spread, moved = error * slope, gradient * (slope * stretch)[:, None]
         joint = covariance.transform(moved)
         if arms.variance == "auto" and support.few.any():
             df = np.minimum(df, support.df(pairs**2 / support.draws))

@@ -243,3 +243,14 @@ def test_arthritis_at_three_visits():
         numbers(fit), numbers(WinProbability(missing="drop").fit(rows, visits, "treat"))
     )
     assert fit.result_.contrast([1 / 3] * 3, over="outcome").conf_int[0, 0] > 0.5
+
+
+def test_arms_that_barely_overlap_are_not_adjusted():
+    rng, z = np.random.default_rng(287), np.arange(40) % 2
+    x = rng.normal(size=(40, 1))
+    y = x[:, 0] + 3 * z + 0.2 * rng.normal(size=40)
+    adjusted, plain = (WinProbability().fit(X, y, z) for X in (x, None))
+    assert [adjusted.effect_, adjusted.std_error_] == pytest.approx(
+        [plain.effect_, plain.std_error_]
+    )
+    assert "without adjustment" in str(adjusted.summary().notes)
