@@ -154,7 +154,7 @@ def read_vector(data: Any, name: str, exact: bool = False, allow_missing: bool =
                 "and attrition_bounds gives what holds without their assumptions."
             )
         if name.startswith("y's"):
-            way_out += ' If the columns of y are visits in order, use missing="dropout".'
+            way_out += ' For the means of visits in order, ModelAssisted takes missing="dropout".'
         raise ValueError(
             f"{name} is missing (NaN or empty) for {len(rows):,} of {len(column.values):,} units, "
             f"first at row {rows[0]}. skrand drops no rows unasked: {way_out}"
