@@ -98,7 +98,7 @@ def _visits(experiment: Experiment, y: Array) -> Iterator[Visit]:
         for i in members
     ]
     for _ in y:
-        values = np.empty((len(Visit._fields), design.n_units))
+        values = np.empty((4, design.n_units))
         for label, index, arm in zip(experiment.arms, members, arms):
             try:
                 values[:, index] = next(arm)

@@ -117,6 +117,7 @@ class Hazard:
         ).noting(after=[*notes, *_unbounded(value, labels)])
 
         # The share of variance removed is the models' own, before any floor.
+        # An unadjusted entry gets a hair less than its own, so that rounding shows no cost.
         shown = replace(estimates, error=np.where(np.isfinite(value), error, plain * (1 - 1e-15)))
         arms = replace(means.arms(), conditional=(value, gradient))
         mix = np.where(pulls < 0, 1 / len(pulls), pulls)

@@ -149,7 +149,7 @@ def test_models_of_binary_visits(estimator):
 def test_errors_name_the_way_out():
     X, _, y, z = visits()
     estimator = ModelAssisted(missing="dropout")
-    with pytest.raises(ValueError, match='visits in order, use missing="dropout"'):
+    with pytest.raises(ValueError, match='visits in order, ModelAssisted takes missing="dropout"'):
         ModelAssisted().fit(X, y, z)
     with pytest.raises(ValueError, match="Visit 'c' was seen for 0 units of arm 1"):
         estimator.fit(X, y.assign(c=y["c"].where(z == 0)), z)
