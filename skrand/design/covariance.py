@@ -42,7 +42,8 @@ class Covariance:
 
     def by_blocks(self, gradients: Sequence[Array]) -> Covariance:
         """Transform each run of estimates by its own gradient, in quadratic time and memory."""
-        gradient = sparse.block_diag(gradients, format="csr")
+        # One sparse block settles the type of the result, which SciPy is changing.
+        gradient = sparse.block_diag([sparse.coo_array(gradients[0]), *gradients[1:]], "csr")
 
         def moved(parts: Array) -> Array:
             result = np.empty((len(parts), gradient.shape[0], gradient.shape[0]))
