@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from collections.abc import Iterable
 from typing import NamedTuple
 
 __all__ = [
@@ -70,6 +71,13 @@ def warn(message: str, category: type[SkrandWarning]) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("skrand."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def listing(labels: Iterable[object], most: int = 6) -> str:
+    """Show labels in a message."""
+    shown = [repr(label) for label in labels]
+    rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
 
 
 class Finding(NamedTuple):

@@ -11,12 +11,11 @@ from skrand.analysis.dropout import adjusted_visit, check_visits, dropout_findin
 from skrand.analysis.estimand import Analysis, Columns, Estimand, Options, parts_of
 from skrand.analysis.means import assisted_means, joint_covariance
 from skrand.analysis.missing import missing_findings, reweighted
-from skrand.data.columns import listing
 from skrand.data.covariates import column_names
 from skrand.data.experiment import Experiment
 from skrand.design.covariance import Covariance
 from skrand.design.design import Design
-from skrand.exceptions import Finding, ValidityWarning
+from skrand.exceptions import Finding, ValidityWarning, listing
 from skrand.inference.estimates import Estimates
 from skrand.inference.intervals import check_level
 from skrand.inference.joining import Joint, join_outcomes

@@ -6,10 +6,9 @@ import numpy as np
 from scipy.stats import hypergeom
 
 from skrand.compose.crossing import Crossing, Factor, crossings
-from skrand.data.columns import listing
 from skrand.design.balance import draw_deviations, imbalance
 from skrand.design.design import Design
-from skrand.exceptions import Finding, ValidityWarning
+from skrand.exceptions import Finding, ValidityWarning, listing
 from skrand.numerics import Array
 
 # Each is shared among all comparisons. The first applies to a loose bound, the second is exact.

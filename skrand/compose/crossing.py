@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skrand.data.batches import check_indexes, check_lengths
-from skrand.data.columns import listing
 from skrand.data.naming import NamedColumns, check_names, frame_columns, split_columns
 from skrand.data.order import declared_order, reading_key
 from skrand.data.roles import read_groups
+from skrand.exceptions import listing
 from skrand.numerics import Array
 
 

@@ -15,7 +15,6 @@ from skrand.compose.marginals import Marginal, join_marginals
 from skrand.compose.pipeline import fit_transformers, last_step, used_columns
 from skrand.data.arms import MAX_ARMS
 from skrand.data.batches import check_lengths
-from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
 from skrand.data.naming import by_name, without
 from skrand.data.roles import read_groups
@@ -23,6 +22,7 @@ from skrand.data.sources import collected
 from skrand.estimators.arms import ArmsEstimator
 from skrand.estimators.base import read, recipe_of
 from skrand.estimators.docstrings import documented
+from skrand.exceptions import listing
 from skrand.inference.contrasts import contrast
 from skrand.inference.effects import Effects
 from skrand.inference.estimates import Estimates
@@ -153,14 +153,14 @@ def _assigned(data: _Input, factors: list[Factor], order: int) -> Estimates:
         _check_arms(crossing, data.given, "Merge rare levels, or strata with skrand.merge_strata.")
     for crossing in pairs:
         _check_arms(crossing, data.given, "Their interaction cannot be estimated; use order=1.")
-    margins = list(_margins(data, singles))
-    findings = list(dependence_findings(factors, margins[0].design, order))
-    margins += _margins(data, pairs)
-    check_entries(sum(len(margin.estimates) for margin in margins))
-    return join_marginals(margins).noting(findings)
+    marginals = list(_marginals(data, singles))
+    findings = list(dependence_findings(factors, marginals[0].design, order))
+    marginals += _marginals(data, pairs)
+    check_entries(sum(len(marginal.estimates) for marginal in marginals))
+    return join_marginals(marginals).noting(findings)
 
 
-def _margins(data: _Input, treatments: list[Crossing]) -> Iterator[Marginal]:
+def _marginals(data: _Input, treatments: list[Crossing]) -> Iterator[Marginal]:
     for crossing in treatments:
         weights = crossing.contrasts(len(crossing.factors))
         with about(f"Factor {crossing.name!r}"):

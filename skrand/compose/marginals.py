@@ -24,15 +24,15 @@ class Marginal(NamedTuple):
     weights: Array  # (entries, arms)
 
 
-def join_marginals(margins: Sequence[Marginal]) -> Estimates:
-    """Give the margins their correlation. Each keeps its own covariance and intervals."""
-    design, base = margins[0].design, margins[0].estimates.setting
-    scores = np.concatenate([_scores(margin, base.population) for margin in margins])
-    # The margins share their draws, and so the degrees of freedom of a joint test.
-    df = max(float(np.nanmax(margin.estimates.df)) for margin in margins)
+def join_marginals(marginals: Sequence[Marginal]) -> Estimates:
+    """Give the marginals their correlation. Each keeps its own covariance and intervals."""
+    design, base = marginals[0].design, marginals[0].estimates.setting
+    scores = np.concatenate([_scores(marginal, base.population) for marginal in marginals])
+    # The marginals share their draws, and so the degrees of freedom of a joint test.
+    df = max(float(np.nanmax(marginal.estimates.df)) for marginal in marginals)
     df = min(df, design.draws.sum() - len(design.draws))
     joint = Covariance((scores @ scores.T)[None], np.array([df], dtype=float))
-    parts, names = [_alone(x.estimates) for x in margins], [x.name for x in margins]
+    parts, names = [_alone(x.estimates) for x in marginals], [x.name for x in marginals]
     joined = join_subgroups(parts, names, Joint(joint), base)
     sentences = said_once([list(map(Finding, x.setting.estimand)) for x in parts], names, "for")
     setting = joined.setting._replace(
@@ -44,7 +44,7 @@ def join_marginals(margins: Sequence[Marginal]) -> Estimates:
 
 
 def _alone(estimates: Estimates) -> Estimates:
-    """Keep the entries and their own covariance: no arms are common to all the margins."""
+    """Keep the entries and their own covariance: no arms are common to all the marginals."""
     spread = estimates.covariance
     if isinstance(spread, Mapped):
         assert isinstance(spread.base, Covariance)
@@ -52,18 +52,18 @@ def _alone(estimates: Estimates) -> Estimates:
     return replace(estimates, covariance=spread, arms=None)
 
 
-def _scores(margin: Marginal, population: str) -> Array:
+def _scores(marginal: Marginal, population: str) -> Array:
     """Return each draw's influence, less what the strata's levels contribute to it.
 
-    ``joint_covariance`` centres all estimates in the cells of one design. Here each margin has
-    cells of its own, and a stratum's level left in would pass for noise that the margins share.
+    ``joint_covariance`` centres all estimates in the cells of one design. Here each marginal has
+    cells of its own, and a stratum's level left in would pass for noise that the marginals share.
     """
-    design = margin.design
+    design = marginal.design
     stratum = design.strata_of_draws()
     cell, small = stratum * design.n_arms + design.draw_arm, design.small[stratum]
     mass = np.ones(design.n_units) if design.mass is None else design.mass
     scores = []
-    for values, weights in zip(margin.influence, margin.weights):
+    for values, weights in zip(marginal.influence, marginal.weights):
         sizes = mass * (values != 0)  # a dropped row has no share in its cell's total
         if design.cluster is not None:
             values, sizes = (np.bincount(design.cluster, x) for x in (values, sizes))

@@ -14,16 +14,17 @@ from skrand.analysis.path import Recipe, analyse
 from skrand.analysis.weighted import WeightedMeans
 from skrand.compose.pipeline import fit_transformers, last_step, read_for
 from skrand.data.batches import check_indexes, check_lengths
-from skrand.data.columns import listing, read_labels
 from skrand.data.covariates import header
 from skrand.data.experiment import Experiment
 from skrand.data.naming import by_name
 from skrand.data.sources import collected
+from skrand.data.vectors import read_labels
 from skrand.estimands.mean import Mean
 from skrand.estimands.policy import Policy
 from skrand.estimators.assisted import DifferenceInMeans, ModelAssisted
 from skrand.estimators.base import recipe_of
 from skrand.estimators.docstrings import documented
+from skrand.exceptions import listing
 from skrand.inference.effects import Effects
 from skrand.models.adapters import Model
 from skrand.models.steps import seeded

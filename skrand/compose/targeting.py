@@ -15,9 +15,9 @@ from skrand.analysis.weighted import WeightedMeans
 from skrand.compose.forward import N_FOLDS, forward
 from skrand.compose.pipeline import fit_transformers
 from skrand.compose.rules import GainInput, per_unit
-from skrand.data.columns import read_outcome
 from skrand.data.experiment import Experiment
 from skrand.data.naming import split_columns
+from skrand.data.vectors import read_outcome
 from skrand.design.design import Seed, generator
 from skrand.estimands import targeting
 from skrand.estimands.targeting import Curve, Ranking, Targeting

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from skrand.data.columns import Column, check_spelling, listing
+from skrand.data.columns import Column
+from skrand.data.spelling import check_spelling
+from skrand.exceptions import listing
 from skrand.numerics import Array
 
 MAX_ARMS = 100

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from skrand.data.arms import distinct_arms
-from skrand.data.columns import Column, read_labels
+from skrand.data.columns import Column
 from skrand.data.naming import NamedColumns
 from skrand.data.order import declared_order
 from skrand.data.roles import combined, group_columns, read_column_for, read_outcomes
+from skrand.data.vectors import read_labels
 from skrand.numerics import Array, Matrix
 from skrand.numerics.codes import first_appearances
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from skrand.data.arms import check_arm_count
 from skrand.data.batches import Batch, each_outcome
-from skrand.data.columns import Column, spelling
+from skrand.data.columns import Column
 from skrand.data.hashes import stable_id, stable_ids
 from skrand.data.identifiers import codes_at
 from skrand.data.profiles import Profile
+from skrand.data.spelling import spelling
 from skrand.design.design import Design, cell_counts
 from skrand.numerics import Array
 from skrand.numerics.codes import first_appearances

@@ -7,11 +7,11 @@ from typing import NoReturn
 import numpy as np
 from scipy import sparse
 
-from skrand.data.columns import Column, listing, read_column
+from skrand.data.columns import Column, read_column
 from skrand.data.covariates import each_column
 from skrand.design.balance import beyond_chance, draw_deviations, imbalance, within_strata
 from skrand.design.design import Design
-from skrand.exceptions import Finding, ValidityWarning
+from skrand.exceptions import Finding, ValidityWarning, listing
 from skrand.numerics import Array, Matrix
 
 _MOST_LEVELS = 100  # checked for each column, or in all for a sparse matrix

@@ -5,23 +5,22 @@ import math
 import numbers
 import re
 import sys
-import unicodedata
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from decimal import Decimal
-from functools import cache
-from typing import Any, Literal, NamedTuple, cast
+from typing import Any, Literal, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
 from skrand.data.arrow import plain_column
+from skrand.data.libraries import package_of
 from skrand.data.text import library_codes
 from skrand.numerics import Array
 from skrand.numerics.codes import first_appearances
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _DAY = datetime.timedelta(days=1)
-_EXACT = 2**53  # past this, floats skip whole numbers
+EXACT = 2**53  # past this, floats skip whole numbers
 _FEW_ROWS = 2_000  # up to which Python codes labels faster than a frame's library
 _NUMPY_TYPES = {"Float64", "Float32", "Int64", "Int32", "Int16", "Int8", "Boolean"}
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
@@ -78,90 +77,6 @@ class Column(NamedTuple):
         )
 
 
-def listing(labels: Iterable[Any], most: int = 6) -> str:
-    """Show labels in a message."""
-    shown = [repr(label) for label in labels]
-    rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
-    return ", ".join(shown[:most]) + rest
-
-
-@cache
-def _library(kind: type) -> str:
-    packages = (base.__module__.partition(".")[0].lstrip("_") for base in kind.__mro__)
-    lazy = {"polars": "collect", "duckdb": "project", "ibis": "to_pyarrow_batches"}
-    package = next((x for x in packages if x in (*lazy, "pyarrow", "narwhals")), "")
-    if package in lazy:
-        return package if hasattr(kind, lazy[package]) else ""
-    if hasattr(kind, "__dask_graph__"):
-        return "dask"
-    if package == "pyarrow" and hasattr(kind, "scanner"):
-        return "dataset"
-    # Frames and columns in memory offer the stream interface too.
-    column = hasattr(kind, "__array__") and not any(hasattr(kind, x) for x in ("schema", "columns"))
-    held = column or hasattr(kind, "iloc") or (package and hasattr(kind, "__len__"))
-    return "stream" if hasattr(kind, "__arrow_c_stream__") and not held else ""
-
-
-def library_of(data: Any) -> str:
-    """Name the kind of a lazy source; nothing, for data in memory."""
-    library = _library(cast(Hashable, type(data)))
-    return "" if library == "dask" and data.__dask_graph__() is None else library
-
-
-def is_dask(data: object) -> bool:
-    return library_of(data) == "dask"
-
-
-def is_lazy(data: object) -> bool:
-    """Tell whether data are a Dask collection, or a table that has yet to be read."""
-    return bool(library_of(data))
-
-
-def package_of(data: object) -> str:
-    return type(data).__module__.partition(".")[0]
-
-
-def read_labels(data: Any, name: str) -> Column:
-    """Read z, strata or clusters. No identifier passes through a float."""
-    column = read_vector(data, name, exact=True)
-    values = column.values
-    if values.dtype.kind == "f" and len(values):
-        largest = np.abs(values).max()
-        if np.isfinite(largest) and np.spacing(largest) > 1:
-            raise ValueError(
-                f"{name} holds floats as large as {largest:.3g}, which cannot tell neighbouring "
-                "identifiers apart. Read the column from its source as integers or as text."
-            )
-    return column
-
-
-def read_vector(data: Any, name: str, exact: bool = False, allow_missing: bool = False) -> Column:
-    """Read one value for each unit."""
-    if not isinstance(data, np.ndarray) and len(getattr(data, "shape", ())) == 2:
-        frame = nw.from_native(data, eager_only=True, pass_through=True)
-        if isinstance(frame, nw.DataFrame) and frame.shape[1] == 1:
-            data = frame.get_column(frame.columns[0]).to_native()
-    column = read_column(data, name, exact)
-    if column.missing is not None and not allow_missing:
-        rows = np.flatnonzero(column.missing)
-        way_out = (
-            "fill in these values, or remove the rows yourself if they are blank lines of a file, "
-            "or if that cannot bias the comparison."
-        )
-        if name == "y" or name.startswith("y's"):
-            way_out = (
-                'every estimator takes missing="drop" or missing="reweight", '
-                "and attrition_bounds gives what holds without their assumptions."
-            )
-        if name.startswith("y's"):
-            way_out += ' For the means of visits in order, ModelAssisted takes missing="dropout".'
-        raise ValueError(
-            f"{name} is missing (NaN or empty) for {len(rows):,} of {len(column.values):,} units, "
-            f"first at row {rows[0]}. skrand drops no rows unasked: {way_out}"
-        )
-    return column
-
-
 def read_column(data: Any, name: str, exact: bool = False) -> Column:
     """Read an array, list or series. If ``exact``, what a float would round stays a label."""
     if not isinstance(data, np.ndarray):
@@ -173,7 +88,7 @@ def read_column(data: Any, name: str, exact: bool = False) -> Column:
         if hasattr(data, "categories"):  # a pandas Categorical
             return _from_objects(list(data), name, exact, declared=True)
         array = as_array(data)
-        rounded = exact and array.dtype.kind == "f" and (np.abs(array) >= _EXACT).any()
+        rounded = exact and array.dtype.kind == "f" and (np.abs(array) >= EXACT).any()
         data = np.asarray(data, dtype=object) if rounded else array
     elif np.ma.isMaskedArray(data):
         data = as_array(data)
@@ -323,7 +238,7 @@ def _from_objects(values: list[Any], name: str, exact: bool, declared: bool = Fa
     if not declared:
         if all(isinstance(label, numbers.Real | Decimal | np.bool_) for label in labels):
             table = np.array([float(x) if isinstance(x, Decimal) else x for x in labels])
-            rounds = not np.abs(table).max() < _EXACT or len(np.unique(table)) < len(table)
+            rounds = not np.abs(table).max() < EXACT or len(np.unique(table)) < len(table)
             if not (exact and rounds):
                 return Column(name, "number", table[codes], missing)
             declared = True
@@ -333,56 +248,6 @@ def _from_objects(values: list[Any], name: str, exact: bool, declared: bool = Fa
             declared = True
     plain = tuple(x.item() if isinstance(x, np.generic) else x for x in labels)
     return Column(name, "category" if declared else "text", codes, missing, plain)
-
-
-def spelling(label: object, ignore_case: bool) -> str:
-    text = str(label)
-    key = "".join((text if text.isascii() else unicodedata.normalize("NFKC", text)).split())
-    return key.casefold() if ignore_case else key
-
-
-def check_spelling(labels: Iterable[Any], name: str, ignore_case: bool = True) -> None:
-    """Refuse labels that look like one label typed in two ways."""
-    seen: dict[str, Any] = {}
-    for label in labels:
-        twin = seen.setdefault(spelling(label, ignore_case), label)
-        if twin is not label:
-            look_alike = len({unicodedata.normalize("NFC", str(x)) for x in (twin, label)}) == 1
-            pair = " and ".join(map(ascii if look_alike else repr, (twin, label)))
-            raise ValueError(
-                f"{name} has the labels {pair}, which differ only in case, spaces or type. Spell "
-                "them alike if they are the same, or rename one if they are not."
-            )
-
-
-def read_outcome(data: Any, name: str = "y", allow_missing: bool = False) -> Array:
-    """Read outcomes as floats, which are finite or missing."""
-    column = read_vector(data, name, allow_missing=allow_missing)
-    if column.kind == "category" and all(isinstance(x, numbers.Real) for x in column.labels):
-        column = Column(name, "number", np.array(column.labels)[column.values], column.missing)
-    if column.kind == "date":
-        raise ValueError(
-            f"{name} must be numeric, but it holds dates or durations. Convert it to numbers, such "
-            "as days."
-        )
-    if column.kind != "number":
-        odd = odd_values(column.labels, "numbers")
-        raise ValueError(
-            f"{name} must be numeric, but it holds text ({listing(odd, 4)}), first at row "
-            f"{column.row_of(odd[0])}. Convert it to numbers (1 for an event and 0 for none), and "
-            "check that the order is fit(X, y, z)."
-        )
-    values = column.floats()
-    if column.values.dtype.kind not in "biu" and not math.isfinite(column.total):
-        check_finite(values, name)
-    if column.values.dtype.kind in "iuO" and len(values):
-        largest = np.abs(values).max()
-        if largest >= _EXACT and np.spacing(largest) > 1e-6 * np.ptp(values):
-            raise ValueError(
-                f"{name} holds whole numbers near {largest:.3g}, whose differences floats would "
-                "round away. Subtract a constant from them first."
-            )
-    return values
 
 
 def odd_values(labels: Iterable[Any], content: str) -> list[Any]:

@@ -12,19 +12,13 @@ import numpy as np
 from scipy import sparse
 
 from skrand.data.arrow import plain_table
-from skrand.data.columns import (
-    Column,
-    as_array,
-    check_finite,
-    package_of,
-    read_column,
-    surely_finite,
-)
+from skrand.data.columns import Column, as_array, check_finite, read_column, surely_finite
+from skrand.data.libraries import package_of
 from skrand.data.naming import frame_columns
 from skrand.data.profiles import MAX_COLUMNS, Profile
 from skrand.data.sources import collected
 from skrand.numerics import Array, Matrix
-from skrand.numerics.tables import MANY_ROWS, Columns
+from skrand.numerics.tables import MANY_ROWS, ColumnStack
 
 
 def as_table(X: Any) -> Matrix:
@@ -244,7 +238,7 @@ class Encoder:
             out = np.zeros((n, recipe.width), order="F") if matrix is None else matrix[:, own]
             recipe.fill(column, out)
             parts += list(out.T)
-        return Columns(parts) if matrix is None else matrix
+        return ColumnStack(parts) if matrix is None else matrix
 
     def transform(self, X: Matrix) -> Array:
         """Encode new rows. An unseen level counts as the mean of the levels that were seen."""

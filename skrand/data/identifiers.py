@@ -6,10 +6,10 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import gammaln, logsumexp, xlogy
 
-from skrand.data.columns import Column, listing
+from skrand.data.columns import Column
 from skrand.design.balance import ALARM
 from skrand.design.design import Design
-from skrand.exceptions import Finding, ValidityWarning
+from skrand.exceptions import Finding, ValidityWarning, listing
 from skrand.numerics import Array
 
 _STRAYS = 0.1  # the share of an identifier's values that may lie in several arms

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Collection
 from typing import Any
 
-from skrand.data.columns import listing
+from skrand.exceptions import listing
 
 
 def by_label(values: Any, labels: Collection[object] = ()) -> Any:

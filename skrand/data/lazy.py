@@ -10,7 +10,7 @@ from functools import partial
 from typing import IO, TYPE_CHECKING, Any, Protocol
 
 from skrand.data.arrow import plain_table
-from skrand.data.columns import library_of
+from skrand.data.libraries import library_of
 from skrand.numerics import Matrix
 
 if TYPE_CHECKING:

@@ -7,7 +7,8 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from skrand.data.columns import listing, package_of
+from skrand.data.libraries import package_of
+from skrand.exceptions import listing
 from skrand.numerics import Matrix
 from skrand.numerics.tables import MANY_ROWS
 
@@ -42,7 +43,7 @@ def check_names(role: str, names: Sequence[str], columns: Sequence[object]) -> N
         raise ValueError(f"{role}={name!r} is not a column of X. {hint}")
 
 
-def check_roles(named: dict[str, list[str]]) -> None:
+def _check_clashes(named: dict[str, list[str]]) -> None:
     """Refuse the treatment's column in another role, and an outcome's in the design."""
     clashes = [("z", role) for role in named if role not in ("z", "received")]
     clashes += [("y", role) for role in ("strata", "clusters", "sample_weight")]
@@ -87,7 +88,7 @@ def named_columns(
     }
     for role, names in named.items():
         check_names(role, names, columns)
-    check_roles(named)
+    _check_clashes(named)
     return named
 
 

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from skrand.data.columns import listing, odd_values, read_outcome, read_vector
+from skrand.data.columns import odd_values
 from skrand.data.order import declared_order
+from skrand.data.vectors import read_outcome, read_vector
+from skrand.exceptions import listing
 from skrand.numerics import Array
 
 

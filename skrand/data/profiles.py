@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skrand.data.columns import Column, check_finite, check_spelling, listing, odd_values
+from skrand.data.columns import Column, check_finite, odd_values
+from skrand.data.spelling import check_spelling
+from skrand.exceptions import listing
 from skrand.numerics.sums import add
 
 MAX_COLUMNS = 5_000

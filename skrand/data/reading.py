@@ -10,18 +10,19 @@ from skrand.data.arms import check_arm_sizes, order_arms
 from skrand.data.batches import Batch, check_indexes, check_lengths, each_outcome
 from skrand.data.census import Census
 from skrand.data.checks import cluster_size_findings, readable, unequal_sizes
-from skrand.data.columns import check_spelling, is_lazy, listing
 from skrand.data.covariates import as_table
 from skrand.data.experiment import Experiment
 from skrand.data.identifiers import codes_at
+from skrand.data.libraries import is_lazy
 from skrand.data.naming import by_name
 from skrand.data.passes import Passes
 from skrand.data.roles import read_groups
 from skrand.data.sources import Stream, Table, open_source
+from skrand.data.spelling import check_spelling
 from skrand.data.streamed import Header, Loader, StreamedExperiment
 from skrand.data.weights import weight_findings
 from skrand.design.design import Design
-from skrand.exceptions import Finding
+from skrand.exceptions import Finding, listing
 from skrand.numerics import Array, Matrix
 from skrand.numerics.tables import take
 

@@ -5,9 +5,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from skrand.data.columns import Column, check_spelling, listing, read_labels, read_outcome
+from skrand.data.columns import Column
 from skrand.data.naming import split_columns
 from skrand.data.ordinal import read_ordinal
+from skrand.data.spelling import check_spelling
+from skrand.data.vectors import read_labels, read_outcome
+from skrand.exceptions import listing
 from skrand.numerics import Array
 from skrand.numerics.codes import first_appearances
 from skrand.numerics.tables import MANY_ROWS, Stack

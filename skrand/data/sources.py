@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, NoReturn, Protocol, TypeVar
 
 import sklearn
 
-from skrand.data.columns import is_dask, is_lazy, listing
 from skrand.data.lazy import (
     BATCH_VALUES,
     LazyTable,
@@ -22,7 +21,9 @@ from skrand.data.lazy import (
     open_table,
     reads_once,
 )
+from skrand.data.libraries import is_dask, is_lazy
 from skrand.data.naming import by_name, looked_up, named_columns, taken_out, without
+from skrand.exceptions import listing
 from skrand.numerics import Matrix
 from skrand.numerics.parallel import total_on_threads
 from skrand.numerics.progress import advance

@@ -7,13 +7,13 @@ import numpy as np
 
 from skrand.data.arms import order_arms
 from skrand.data.batches import check_indexes
-from skrand.data.columns import Column, listing, odd_values, read_column, read_labels
+from skrand.data.columns import EXACT, Column, odd_values, read_column
 from skrand.data.reading import check_cells
 from skrand.data.roles import read_groups
+from skrand.data.vectors import read_labels
 from skrand.design.design import Design
+from skrand.exceptions import listing
 from skrand.numerics import Array
-
-_MOST_UNITS = 2**53  # past this, floats skip whole numbers
 
 
 class Summaries(NamedTuple):
@@ -84,7 +84,7 @@ def read_figures(data: Any, name: str) -> Array:
 
 def check_counts(counts: Array, name: str) -> None:
     with np.errstate(invalid="ignore"):
-        whole = (counts >= 0) & (counts < _MOST_UNITS) & (counts % 1 == 0)
+        whole = (counts >= 0) & (counts < EXACT) & (counts % 1 == 0)
     _refuse(~whole, counts, f"{name} must hold whole numbers of units, from 0 up", "")
 
 

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+
+from skrand.numerics import Array
 
 
 def _population(
-    outcomes: Callable[..., list[NDArray[Any]]], n_units: int, treated: float, random_state: Any
-) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    outcomes: Callable[..., list[Array]], n_units: int, treated: float, random_state: Any
+) -> tuple[Array, Array, Array]:
     n_treated = round(treated * n_units)
     if not 0 < n_treated < n_units:
         raise ValueError(f"treated={treated!r} of {n_units} units leaves an arm empty.")
@@ -22,7 +23,7 @@ def _population(
 
 def make_heterogeneous(
     n_units: int = 1000, *, treated: float = 0.5, random_state: Any = None
-) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+) -> tuple[Array, Array, Array]:
     """Draw the paper's population of heavy-tailed counts whose effects vary.
 
     The outcome is 6 + exp(1 + x1 + x2) under control and 11 + exp(3 - x1**2 - x2) under treatment,
@@ -55,7 +56,7 @@ def make_heterogeneous(
     ((100,), 50)
     """
 
-    def outcomes(x1: NDArray[Any], x2: NDArray[Any], noise: NDArray[Any]) -> list[NDArray[Any]]:
+    def outcomes(x1: Array, x2: Array, noise: Array) -> list[Array]:
         return [6 + np.exp(1 + x1 + x2) + noise[0], 11 + np.exp(3 - x1**2 - x2) + noise[1]]
 
     return _population(outcomes, n_units, treated, random_state)
@@ -63,7 +64,7 @@ def make_heterogeneous(
 
 def make_no_effect(
     n_units: int = 1000, *, treated: float = 0.5, random_state: Any = None
-) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+) -> tuple[Array, Array, Array]:
     """Draw the paper's population of heavy-tailed counts that the treatment does not change.
 
     The outcome is 10 + exp(1 + x1 - x2 / 2) plus normal noise of standard deviation 3, rounded to
@@ -91,7 +92,7 @@ def make_no_effect(
     True
     """
 
-    def outcomes(x1: NDArray[Any], x2: NDArray[Any], noise: NDArray[Any]) -> list[NDArray[Any]]:
+    def outcomes(x1: Array, x2: Array, noise: Array) -> list[Array]:
         return 2 * [10 + np.exp(1 + x1 - x2 / 2) + noise[0]]
 
     return _population(outcomes, n_units, treated, random_state)

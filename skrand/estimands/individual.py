@@ -11,12 +11,11 @@ from skrand.analysis.coefficients import Coefficients, smooth_estimates
 from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
 from skrand.analysis.means import by_row
 from skrand.analysis.unit_effects import Linearized, UnitEffects, explained_bounds
-from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
 from skrand.design.covariance import Covariance
 from skrand.estimands.effect_families import Discrete, EffectFamily, functions_of, with_names
 from skrand.estimands.modifiers import Chosen, Modifiers, encoded
-from skrand.exceptions import Finding
+from skrand.exceptions import Finding, listing
 from skrand.models.adjustment import Predictor
 from skrand.models.diagnostics import saturation_findings
 from skrand.models.named import layout_findings

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import qr
 
-from skrand.data.columns import listing
 from skrand.data.covariates import Encoder, as_dense, as_table, column_names, header, read_columns
 from skrand.data.experiment import Experiment
+from skrand.exceptions import listing
 from skrand.numerics import Array, Matrix
 from skrand.numerics.linalg import whiten
 from skrand.numerics.rows import Block

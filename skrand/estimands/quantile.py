@@ -10,9 +10,8 @@ import numpy as np
 from skrand.analysis.arms import ArmFit, concluded, describe
 from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
 from skrand.analysis.means import Means, Wording
-from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
-from skrand.exceptions import Finding
+from skrand.exceptions import Finding, listing
 from skrand.inference.estimates import Estimates
 from skrand.inference.intervals import quantile
 from skrand.inference.quantiles import USUAL, Quantiles

@@ -12,7 +12,6 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skrand.analysis.estimand import Analysis, Estimand, Options, ReadsOrder
 from skrand.analysis.path import Recipe, analyse
-from skrand.data.columns import listing
 from skrand.data.covariates import as_table, header
 from skrand.data.experiment import Experiment
 from skrand.data.naming import without
@@ -20,6 +19,7 @@ from skrand.data.reading import read_experiment
 from skrand.data.sources import rereadable
 from skrand.design.design import Seed
 from skrand.estimators.docstrings import documented
+from skrand.exceptions import listing
 from skrand.inference.effects import Effects
 from skrand.numerics import Array, Matrix
 from skrand.numerics.progress import counted_passes

@@ -9,11 +9,11 @@ from scipy import optimize, special
 
 from skrand.analysis.estimand import Columns, Events, Options
 from skrand.analysis.means import assisted_means
-from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
 from skrand.data.reading import read_experiment
 from skrand.design.design import Design
 from skrand.estimands.mean import Mean
+from skrand.exceptions import listing
 from skrand.inference.estimates import Estimates
 from skrand.inference.intervals import Wald, check_level
 from skrand.inference.options import check_choice

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skrand.data.columns import listing
 from skrand.design.covariance import Covariance
 from skrand.estimators.base import EffectEstimator
+from skrand.exceptions import listing
 from skrand.inference.effects import estimates_of
 from skrand.inference.intervals import ConfidenceSet, WaldTest, confidence_set
 from skrand.inference.table import Table

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from skrand.data.columns import listing
 from skrand.data.labelled import by_label
+from skrand.exceptions import listing
 from skrand.inference.estimates import Estimates
 from skrand.inference.options import check_choice
 from skrand.inference.scales import Axis

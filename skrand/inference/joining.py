@@ -6,9 +6,8 @@ from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
-from skrand.data.columns import listing
 from skrand.design.covariance import Blocks, Covariance
-from skrand.exceptions import Finding
+from skrand.exceptions import Finding, listing
 from skrand.inference.estimates import Arms, Estimates
 from skrand.inference.intervals import Pivot, Pivots, Wald
 from skrand.inference.setting import Entry, Setting

@@ -8,10 +8,9 @@ from typing import cast
 
 import numpy as np
 
-from skrand.data.columns import listing
 from skrand.design.covariance import Covariance
 from skrand.design.tails import FEW
-from skrand.exceptions import Finding, ValidityWarning
+from skrand.exceptions import Finding, ValidityWarning, listing
 from skrand.inference.estimates import Estimates
 from skrand.inference.intervals import Pivot, Wald, Within, errors, quantile
 from skrand.inference.observed import Observed

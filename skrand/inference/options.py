@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from skrand.data.columns import listing
 from skrand.design.design import Design
+from skrand.exceptions import listing
 
 
 def check_choice(name: str, value: Any, choices: Collection[object], reason: str = "") -> None:

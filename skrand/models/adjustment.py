@@ -22,7 +22,7 @@ from skrand.models.reuse import Trained
 from skrand.models.survey import Survey
 from skrand.numerics import Array, Matrix
 from skrand.numerics.rows import Block, Rows
-from skrand.numerics.tables import Columns
+from skrand.numerics.tables import ColumnStack
 
 _JACKKNIFE_GROUPS = 20
 
@@ -145,7 +145,7 @@ class Adjustment:
         predictor = self.predictor
         X = self.X
         design = experiment.design
-        X = np.asarray(X) if isinstance(X, Columns) else X
+        X = np.asarray(X) if isinstance(X, ColumnStack) else X
 
         def refit(weights: Array) -> Array:
             if predictor is None:

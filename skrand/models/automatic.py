@@ -7,11 +7,11 @@ import numpy as np
 from scipy.optimize import nnls
 from sklearn.ensemble import HistGradientBoostingRegressor
 
-from skrand.data.columns import listing
 from skrand.data.covariates import as_table, header
 from skrand.data.experiment import Experiment
 from skrand.design.design import Design
 from skrand.design.influence import MOST_LEVERAGE, Overfit, shared_leverage
+from skrand.exceptions import listing
 from skrand.models.adapters import Model
 from skrand.models.adjustment import Adjustment, Predictor
 from skrand.models.crossfit import CrossFit

@@ -12,7 +12,6 @@ from sklearn.dummy import DummyRegressor
 from sklearn.pipeline import Pipeline
 
 from skrand.data.checks import imbalance_findings
-from skrand.data.columns import listing
 from skrand.data.covariates import (
     Encoder,
     as_dense,
@@ -27,7 +26,7 @@ from skrand.data.experiment import Experiment
 from skrand.data.profiles import MAX_COLUMNS
 from skrand.design.balance import beyond_chance, tail_bound
 from skrand.design.design import Seed, generator
-from skrand.exceptions import Finding
+from skrand.exceptions import Finding, listing
 from skrand.models.adapters import (
     Model,
     check_model,

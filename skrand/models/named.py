@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from skrand.data.columns import listing
 from skrand.data.covariates import Encoder
-from skrand.exceptions import Finding, ValidityWarning
+from skrand.exceptions import Finding, ValidityWarning, listing
 from skrand.numerics import Array
 
 

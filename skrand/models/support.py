@@ -15,11 +15,10 @@ from functools import partial, reduce
 import numpy as np
 
 from skrand.data.checks import checkable
-from skrand.data.columns import listing
 from skrand.data.covariates import as_table
 from skrand.data.experiment import Experiment
 from skrand.design.influence import SATURATED
-from skrand.exceptions import Finding, LeverageWarning
+from skrand.exceptions import Finding, LeverageWarning, listing
 from skrand.models.adapters import is_unpenalised, ridge_weight
 from skrand.models.diagnostics import plausible
 from skrand.models.features import Prepared

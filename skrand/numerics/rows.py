@@ -14,7 +14,7 @@ from skrand.numerics import Array, Factor, Matrix
 from skrand.numerics.parallel import total_on_threads
 from skrand.numerics.progress import advance
 from skrand.numerics.sums import add
-from skrand.numerics.tables import Columns, take
+from skrand.numerics.tables import ColumnStack, take
 
 B = TypeVar("B")
 T = TypeVar("T")
@@ -70,7 +70,11 @@ class Block:
         if not self._centred or self._centred[0] is not origin:
             matrix = np.empty((len(origin) + 1, self.size))
             matrix[0] = 1
-            if self._X is None and self.index is not None and isinstance(self._sample.X, Columns):
+            if (
+                self._X is None
+                and self.index is not None
+                and isinstance(self._sample.X, ColumnStack)
+            ):
                 self._sample.X.T.take(self.index, out=matrix[1:])
             elif len(origin):
                 matrix[1:] = self._gathered().T

@@ -43,7 +43,7 @@ class Stack:
         return out
 
 
-class Columns:
+class ColumnStack:
     """The same, with the vectors as columns."""
 
     ndim = 2
@@ -67,7 +67,7 @@ class Columns:
 
 def take(X: Matrix, index: Array) -> Matrix:
     """Select rows of an array, a sparse matrix or a data frame, keeping its type."""
-    if isinstance(X, Columns):
+    if isinstance(X, ColumnStack):
         return X[index]
     if isinstance(X, np.ndarray):
         if X.flags.c_contiguous:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from skrand.data.arms import MAX_ARMS, label_array
-from skrand.data.columns import listing
 from skrand.data.covariates import as_table
 from skrand.data.labelled import by_label
 from skrand.data.naming import by_name
@@ -16,7 +15,7 @@ from skrand.data.sources import collected
 from skrand.design.assignments import shuffled
 from skrand.design.design import Seed, generator
 from skrand.estimators.docstrings import documented
-from skrand.exceptions import ValidityWarning, warn
+from skrand.exceptions import ValidityWarning, listing, warn
 from skrand.numerics import Array
 from skrand.planning.rounding import rounded
 from skrand.planning.shares import read_shares

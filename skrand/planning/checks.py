@@ -7,13 +7,15 @@ import numpy as np
 
 from skrand.analysis.missing import attrition_p_value
 from skrand.data.arms import ANY_CONTROL, MAX_ARMS, order_arms
-from skrand.data.columns import is_lazy, listing, read_labels
 from skrand.data.covariates import Encoder
 from skrand.data.experiment import Experiment
+from skrand.data.libraries import is_lazy
 from skrand.data.reading import read_experiment
 from skrand.data.sources import rereadable
 from skrand.data.summaries import check_counts, read_figures
+from skrand.data.vectors import read_labels
 from skrand.estimators.docstrings import documented
+from skrand.exceptions import listing
 from skrand.inference.table import Row, Table, from_rows
 from skrand.numerics import Array
 from skrand.planning.balance import balance

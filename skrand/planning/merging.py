@@ -6,9 +6,9 @@ import numpy as np
 
 from skrand.data.arms import distinct_arms
 from skrand.data.batches import check_indexes, check_lengths
-from skrand.data.columns import read_labels
 from skrand.data.reading import check_clusters
 from skrand.data.roles import read_groups
+from skrand.data.vectors import read_labels
 from skrand.design.design import Design
 from skrand.numerics import Array
 

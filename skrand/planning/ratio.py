@@ -7,9 +7,8 @@ import numpy as np
 from scipy import special, stats
 
 from skrand.data.arms import order_arms
-from skrand.data.columns import listing
 from skrand.data.labelled import by_label
-from skrand.exceptions import Finding, ValidityWarning
+from skrand.exceptions import Finding, ValidityWarning, listing
 from skrand.numerics import Array
 from skrand.planning.shares import read_shares
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skrand.data.columns import listing
+from skrand.exceptions import listing
 from skrand.numerics import Array
 
 

@@ -5,10 +5,11 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from skrand.data.columns import Column, listing
+from skrand.data.columns import Column
 from skrand.data.covariates import as_dense, as_table, read_columns
 from skrand.data.naming import split_columns
 from skrand.data.order import declared_order, reading_order
+from skrand.exceptions import listing
 from skrand.numerics import Array, Matrix
 
 _POINTS = 100

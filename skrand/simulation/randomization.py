@@ -10,13 +10,12 @@ import numpy as np
 
 from skrand.analysis.estimand import Shifts
 from skrand.compose.pipeline import EffectPipeline, last_step, read_for, used_columns
-from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
 from skrand.data.sources import collected
 from skrand.design.design import Design, Seed, generator
 from skrand.estimators.base import recipe_of
 from skrand.estimators.docstrings import documented
-from skrand.exceptions import ValidityWarning, warn
+from skrand.exceptions import ValidityWarning, listing, warn
 from skrand.inference.intervals import check_level
 from skrand.inference.options import check_choice
 from skrand.models.plans import ModelPlan

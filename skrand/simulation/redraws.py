@@ -9,11 +9,11 @@ from sklearn.base import clone
 
 from skrand.analysis.path import Recipe, analyse
 from skrand.compose.pipeline import EffectPipeline, fit_transformers, last_step
-from skrand.data.columns import listing
 from skrand.data.experiment import Experiment
 from skrand.data.labelled import by_label
 from skrand.design.design import Design
 from skrand.estimators.base import recipe_of
+from skrand.exceptions import listing
 from skrand.inference.effects import estimates_of
 from skrand.inference.estimates import Estimates
 from skrand.inference.options import check_choice
