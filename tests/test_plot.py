@@ -22,7 +22,7 @@ from skrand import (
     solve_power,
     subgroup_effects,
 )
-from skrand.estimators.survival import fitted_curves
+from skrand.estimators.censored import fitted_curves
 from skrand.plot.labels import shortened
 from tests.populations import experiment
 

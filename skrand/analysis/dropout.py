@@ -11,7 +11,6 @@ from skrand.analysis.missing import loss_findings, reporting, weight_findings
 from skrand.analysis.visits import Arm, Visit, carried_forward
 from skrand.data.experiment import Experiment
 from skrand.design.design import Design
-from skrand.design.influence import Overfit
 from skrand.design.losses import loss_classes
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.models.adapters import is_linear
@@ -88,8 +87,7 @@ def visits_of(experiment: Experiment) -> Iterator[Visit]:
 def _visits(experiment: Experiment, y: Array) -> Iterator[Visit]:
     design, members = experiment.design, experiment.design.members()
     X = np.empty((design.n_units, 0)) if experiment.X is None else experiment.encoded()[1]
-    base, cluster = design.row_weights(), design.cluster
-    base = np.ones(design.n_units) if base is None else base
+    base, cluster = design.arm_weights(), design.cluster
     classes = np.array([_classes(design, ~np.isnan(each)) for each in y])
     arms = [
         carried_forward(
@@ -98,7 +96,7 @@ def _visits(experiment: Experiment, y: Array) -> Iterator[Visit]:
         for i in members
     ]
     for _ in y:
-        values = np.empty((4, design.n_units))
+        values = np.empty((len(Visit._fields), design.n_units))
         for label, index, arm in zip(experiment.arms, members, arms):
             try:
                 values[:, index] = next(arm)
@@ -133,9 +131,7 @@ def adjusted_visit(
     if experiment.X is not None:
         seen.screen_table()  # refuses a covariate that is the outcome where that is observed
         findings += experiment.screen_table()
-    overfit = Overfit(np.zeros(len(observed)), visit.shift)
-    overfit = overfit.joined(experiment.overfit or overfit)
-    filled = replace(experiment.derived(visit.pseudo), overfit=overfit, screened=True)
+    filled = replace(experiment.pseudo(visit.pseudo, visit.shift), screened=True)
     linear = isinstance(plan, ModelPlan) and (plan.model is None or is_linear(plan.model))
     if plan.predicts and not linear:  # it may refuse pseudo-outcomes, which leave y's range
         fits = plan.fit(replace(seen.standing_for(experiment.design), screened=True))
@@ -150,14 +146,12 @@ def adjusted_visit(
 
 def _extended(fit: Adjustment, filled: Experiment, observed: Array) -> Adjustment:
     """Extend a fit to the units that were seen to all the units."""
-    assert fit.predictor is not None and filled.overfit is not None
+    assert fit.predictor is not None
     predictions = fit.predictor.predict(filled.X)
     predictions[observed] = fit.predictions()
     predictions = tamed(predictions, Span.of(fit.experiment.y))
     if isinstance(fit.outcomes, OutcomeModels):
         own = fit.overfit().placed(np.flatnonzero(observed), len(observed))
-        filled = replace(
-            filled, overfit=filled.overfit.joined(own._replace(leverage=0 * own.shift))
-        )
+        filled = filled.overfitted(own._replace(leverage=0 * own.shift))
     outcomes, rows = Predictions(predictions), filled.rows()
     return Adjustment(filled, outcomes, rows, fit.predictor, None, fit.findings, reweighted=True)

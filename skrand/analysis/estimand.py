@@ -20,6 +20,7 @@ import numpy as np
 
 from skrand.data.experiment import Experiment
 from skrand.design.design import Design, Seed
+from skrand.design.influence import Overfit
 from skrand.exceptions import Finding
 from skrand.inference.estimates import Estimates
 from skrand.inference.setting import Setting
@@ -138,6 +139,10 @@ class Options(NamedTuple):
             return 1.0
         return columns.lost**0.5 if self.variance == "auto" else 0.0
 
+    def overfit(self, experiment: Experiment) -> Overfit | None:
+        """Return what earlier steps hid of the residuals. A named variance leaves it hidden."""
+        return experiment.overfit if self.variance == "auto" else None
+
     def setting(
         self,
         design: Design,
@@ -183,10 +188,13 @@ class Potential:
     y: Array
     columns: dict[str, Array] = field(default_factory=dict)
 
+    @property
+    def mass(self) -> Array:
+        return self.columns.get("sample_weight", np.ones(self.y.shape))
+
     def weighted(self, weights: Callable[[Array], Array]) -> Array:
         """Return the sum over the arms of mean(w y), for (arms, estimates, units) weights."""
-        mass = self.columns.get("sample_weight", np.ones(self.y.shape))
-        shares = mass / mass.sum(axis=1, keepdims=True)
+        shares = self.mass / self.mass.sum(axis=1, keepdims=True)
         return np.einsum("aei,ai->e", weights(np.arange(self.y.shape[1])), self.y * shares)
 
     def means(self, columns: Callable[[Experiment], Columns]) -> Array:

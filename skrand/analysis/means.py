@@ -120,9 +120,7 @@ def _influence_alone(
     part: Adjustment, found: Averages, options: Options, block: Block
 ) -> list[Influence]:
     own = assisted_influence(part, found, options.sampling(Columns(part.experiment)))
-    return [
-        with_overfit(own(block), part.experiment.overfit if options.variance == "auto" else None)
-    ]
+    return [with_overfit(own(block), options.overfit(part.experiment))]
 
 
 def assisted_means(columns: Columns, adjustments: Adjustments, options: Options) -> Means:
@@ -137,7 +135,7 @@ def assisted_means(columns: Columns, adjustments: Adjustments, options: Options)
     if found[0].predicted.ndim == 2:
         found = [found[0].of_outcome(j) for j in range(len(found[0].predicted))]
     values = np.array([each.assisted for each in found])
-    overfits = [part.experiment.overfit if options.variance == "auto" else None for part in parts]
+    overfits = [options.overfit(part.experiment) for part in parts]
 
     def of_block(block: Block) -> list[Influence]:
         blocks = [block] if len(functions) == 1 else map(block.of_outcome, range(len(functions)))

@@ -11,7 +11,6 @@ from skrand.analysis.estimand import Columns, Estimand, Events, Options
 from skrand.analysis.means import assisted_means
 from skrand.data.experiment import Experiment
 from skrand.design.design import Design
-from skrand.design.influence import Overfit
 from skrand.design.losses import loss_classes, pooled_cells
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.limits import compare_arms
@@ -123,7 +122,7 @@ def reweighted(
     # Who is observed may depend on the covariates, so these rows need not be balanced.
     seen = replace(seen, design=seen.design.reweighted(weights[observed]), screened=True)
     if design.stratified:  # each class's weights then add up to what was assigned
-        seen, base = seen.standing_for(design), _row_weights(design)
+        seen, base = seen.standing_for(design), design.arm_weights()
         for rows in classes:
             weights[rows] *= base[rows].sum() / max(base[rows] @ weights[rows], 1e-300)
     notes += weight_findings(experiment, weights, chances)
@@ -139,11 +138,6 @@ def reweighted(
     if len(parts) > 1:
         everyone = experiment.derived(np.array([part.experiment.y for part in parts]))
     return columns._replace(experiment=everyone), replace(fits, parts=parts, rows=everyone.rows())
-
-
-def _row_weights(design: Design) -> Array:
-    weights = design.row_weights()
-    return np.ones(design.n_units) if weights is None else weights
 
 
 def _chances(
@@ -186,7 +180,7 @@ def _filled(
     predictions = tamed(predictions, Span.of(fit.experiment.y))
     y, (residuals, shift) = predictions[own], np.zeros((2, len(weights)))
     residuals[index] = fit.experiment.y - y[index]
-    base = _row_weights(experiment.design)
+    base = experiment.design.arm_weights()
     for rows in classes:  # the weights leave no chance in a class's level, so it is not reweighted
         level = (base[rows] * weights[rows]) @ residuals[rows] / base[rows].sum()
         y[rows], residuals[rows] = y[rows] + level, residuals[rows] - level
@@ -199,8 +193,7 @@ def _filled(
         stood_for = base[rows] * np.maximum(weights[rows] - 1, 0)
         y[rows] += stood_for @ hidden[rows] / base[rows].sum()
     shift *= weights
-    overfit = Overfit(0 * shift, shift)
-    filled = replace(experiment.derived(y), overfit=overfit.joined(experiment.overfit or overfit))
+    filled = experiment.pseudo(y, shift)
     return Adjustment(filled, Predictions(predictions), filled.rows(), fit.predictor)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from skrand.analysis.averages import Averages, assisted_influence, averages, mean_loadings
 from skrand.analysis.estimand import Columns
 from skrand.data.experiment import Experiment
-from skrand.design.design import Design
+from skrand.design.design import Design, differences
 from skrand.design.influence import Influence
 from skrand.design.variance import Request, covariance
 from skrand.models.adjustment import Adjustment
@@ -52,8 +52,7 @@ def residual_variance(experiment: Experiment, predictions: Array, population: st
     spread = covariance(
         design, adjustment.rows.map(lambda b: [influence(b)]), Request("neyman"), population
     )
-    differences = np.eye(design.n_arms)[1:] - np.eye(design.n_arms)[0]
-    return float(spread.along(differences)[0].sum())
+    return float(spread.along(differences(design.n_arms))[0].sum())
 
 
 def variance_removed(experiment: Experiment, predictions: Array, population: str) -> float:

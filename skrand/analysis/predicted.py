@@ -51,10 +51,9 @@ def predicted_means(
     elif found.predictions is not None:
         scale.check_means(found.observed, found.predicted, experiment)
         scale.check_predictions(found.predictions, experiment.arms)
-    overfit = experiment.overfit if options.variance == "auto" else None
 
     def influence(block: Block) -> list[Influence]:
-        return [with_overfit(own(block), overfit)]
+        return [with_overfit(own(block), options.overfit(experiment))]
 
     if method == "jackknife":
         own, summarise = _residual_influence(adjustment, found, scale), partial(_mean_values, scale)

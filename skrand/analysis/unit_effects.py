@@ -10,6 +10,7 @@ import numpy as np
 from skrand.analysis.estimand import Columns, Options
 from skrand.data.experiment import Experiment
 from skrand.design.covariance import Covariance
+from skrand.design.design import differences
 from skrand.design.influence import MOST_LEVERAGE, Influence, shared_leverage, with_overfit
 from skrand.design.variance import LEVERAGE_POWER, Request, covariance, paired_quantiles
 from skrand.inference.observed import Support
@@ -31,11 +32,9 @@ class PseudoOutcomes(NamedTuple):
     @classmethod
     def of(cls, experiment: Experiment, predictions: Array) -> PseudoOutcomes:
         design, n = experiment.design, len(predictions)
-        mass = np.ones(n) if design.mass is None else design.mass
-        signs = np.eye(design.n_arms)[1:] - np.eye(design.n_arms)[0]
-        factors = (signs * n / design.totals)[:, design.arm]
-        if (weights := design.row_weights()) is not None:
-            factors *= weights / mass
+        mass = design.or_ones(design.mass)
+        factors = (differences(design.n_arms) * n / design.totals)[:, design.arm]
+        factors *= design.arm_weights() / mass
         residuals = experiment.y - predictions[np.arange(n), design.arm]
         return cls(predictions.T[1:] - predictions.T[0], factors, residuals, mass / n)
 
@@ -64,7 +63,7 @@ class UnitEffects(NamedTuple):
     def influence(self, estimates: Sequence[Linearized]) -> Rows[list[Influence]]:
         """Return each unit's influence, given the estimates of each arm against the control."""
         adjustment, pseudo = self.adjustments.parts[0], self.pseudo
-        overfit = adjustment.experiment.overfit if self.options.variance == "auto" else None
+        overfit = self.options.overfit(adjustment.experiment)
         if self.method in LEVERAGE_POWER:
             own = _fitted_influence(
                 adjustment, pseudo, estimates, self.options.sampling(self.columns)
@@ -131,7 +130,7 @@ def _fitted_influence(
     pulls = np.hstack([each.pulls for each in estimates]).T
     # The comparison that each estimate belongs to, and the sign with which each arm enters it.
     owner = np.arange(n_arms - 1).repeat([each.pulls.shape[1] for each in estimates])
-    signs = np.eye(n_arms)[1 + owner] - np.eye(n_arms)[0]
+    signs = differences(n_arms)[owner]
     rest = None
     if sampled:
         fitted = np.hstack([each.fitted for each in estimates]).T
@@ -167,9 +166,7 @@ def explained_bounds(experiment: Experiment, X: Array, arm: int, effects: Array)
     opposite order, then in the same order.
     """
     design = experiment.design
-    weights = design.row_weights()
-    weights = np.ones(len(X)) if weights is None else weights
-    residuals, shares = [], []
+    weights, residuals, shares = design.arm_weights(), [], []
     for index in design.members()[: arm + 1 : arm]:
         root, y = np.sqrt(weights[index]), experiment.y[index]
         coef = np.linalg.lstsq(X[index] * root[:, None], y * root, rcond=None)[0]

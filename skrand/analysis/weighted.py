@@ -64,12 +64,8 @@ class WeightedMeans(NamedTuple):
     def of(
         self, weights: Weights, entries: Sequence[Entry], title: str, sentences: Sequence[str]
     ) -> Analysis:
-        adjustment, experiment, options = (
-            self.adjustments.parts[0],
-            self.columns.experiment,
-            self.options,
-        )
-        method = self._method()
+        adjustment, experiment = self.adjustments.parts[0], self.columns.experiment
+        options, method = self.options, self._method()
         sums = adjustment.rows.sums(partial(self._sums, weights, method in LEVERAGE_POWER))
         own = [sums[arm][0] for arm in range(len(experiment.arms))]
         whole: _All = reduce(add, (each for _, each in sums.values()))
@@ -125,10 +121,8 @@ class WeightedMeans(NamedTuple):
         return w, mass / design.n_units, block.weighted(ones) / design.totals[block.arm]
 
     def _sums(self, weights: Weights, fitted: bool, block: Block) -> tuple[_Own, _All]:
-        (w, mass, share), outcomes = (
-            self._weights(weights, block),
-            self.adjustments.parts[0].outcomes,
-        )
+        w, mass, share = self._weights(weights, block)
+        outcomes = self.adjustments.parts[0].outcomes
         loadings = np.vstack([w[block.arm], np.ones(block.size)]) * share
         gradients, gradient = [], None
         if fitted:
@@ -162,10 +156,8 @@ class WeightedMeans(NamedTuple):
         outcomes, loadings = adjustment.outcomes, (w[arm] + gaps[arm][:, None]) * share
         if whole.gradients:
             assert isinstance(outcomes, OutcomeModels)
-            local, root = (
-                outcomes.linearize(block, arm),
-                outcomes.equations[outcomes.owner(arm)].root,
-            )
+            local = outcomes.linearize(block, arm)
+            root = outcomes.equations[outcomes.owner(arm)].root
             mean, hat, slopes = local.mean, local.hat(root, block), np.zeros(1)
             for k in range(len(w)) if outcomes.pooled else (arm,):
                 gradient = own[k].gradient
@@ -183,8 +175,7 @@ class WeightedMeans(NamedTuple):
         residuals = block.y - mean - own[arm].residual[-1]
         typical = (own[arm].moments[1] / own[arm].moments[0]) ** 0.5
         part = Influence(block, loadings, residuals, rest, hat, typical)
-        overfit = adjustment.experiment.overfit if self.options.variance == "auto" else None
-        return [with_overfit(part, overfit)]
+        return [with_overfit(part, self.options.overfit(adjustment.experiment))]
 
 
 def _lean(own: list[_Own], powers: Array, error: float) -> float:

@@ -125,8 +125,7 @@ def factor_effects(
 
     estimates = (_equal if average == "equal" else _assigned)(data, found, int(order))
     estimates = _described(estimates, order, average)
-    for finding in estimates.setting.findings:
-        finding.announce()
+    estimates.announce()
     return Effects(estimates)
 
 

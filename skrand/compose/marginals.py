@@ -61,7 +61,7 @@ def _scores(marginal: Marginal, population: str) -> Array:
     design = marginal.design
     stratum = design.strata_of_draws()
     cell, small = stratum * design.n_arms + design.draw_arm, design.small[stratum]
-    mass = np.ones(design.n_units) if design.mass is None else design.mass
+    mass = design.or_ones(design.mass)
     scores = []
     for values, weights in zip(marginal.influence, marginal.weights):
         sizes = mass * (values != 0)  # a dropped row has no share in its cell's total

@@ -130,8 +130,7 @@ def policy_value(
     experiment = replace(experiment, findings=(*experiment.findings, *findings))
     recipe = recipe._replace(estimand=Policy(codes[0], codes[1], len(experiment.arms)))
     estimates = analyse(recipe, fit_transformers(steps, experiment)).estimates
-    for finding in estimates.setting.findings:
-        finding.announce()
+    estimates.announce()
     return Effects(estimates)
 
 

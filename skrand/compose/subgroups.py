@@ -96,8 +96,7 @@ def subgroup_effects(
     if shown != names:
         setting = estimates.setting._replace(subgroup_order=tuple(shown))
         estimates = replace(estimates, setting=setting)
-    for finding in estimates.setting.findings:
-        finding.announce()
+    estimates.announce()
     return Effects(estimates)
 
 

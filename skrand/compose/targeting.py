@@ -195,8 +195,7 @@ def targeting_effects(
     estimates, found = analysis.estimates, analysis.attributes["_found"]
     assert isinstance(found, WeightedMeans)
     estimates = replace(estimates, setting=estimates.setting._replace(n_read=n_read))
-    for finding in estimates.setting.findings:
-        finding.announce()
+    estimates.announce()
     parts = np.split(np.arange(len(estimates)), [groups * n_terms, (groups + 1) * n_terms])
     by_group, qini, autoc = (Effects(estimates.only(index)) for index in parts)
     return TargetingReport(by_group, qini, autoc, estimand, found)

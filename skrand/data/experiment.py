@@ -92,6 +92,10 @@ class Experiment:
         measured = self.y if self.measured is None else self.measured
         return replace(self, y=self.y[j], outcome_names=(self.outcome_names[j],), measured=measured)
 
+    def each_outcome(self) -> list[Experiment]:
+        count = len(self.outcome_names)
+        return [self] if count == 1 else [self.outcome(j) for j in range(count)]
+
     def derived(self, y: Array) -> Experiment:
         """Return the experiment with outcomes computed from its columns."""
         measured = self.y if self.measured is None else self.measured
@@ -99,6 +103,14 @@ class Experiment:
         overfit = self.overfit and self.overfit._replace(shift=0 * self.overfit.shift)
         names = self.outcome_names * len(np.atleast_2d(y))
         return replace(self, y=y, outcome_names=names, measured=measured, overfit=overfit)
+
+    def pseudo(self, y: Array, shift: Array) -> Experiment:
+        """Return it with outcomes that fill the gaps, of whose residuals a fit hid ``shift``."""
+        return replace(self.derived(y), overfit=self.overfit).overfitted(Overfit(0 * shift, shift))
+
+    def overfitted(self, overfit: Overfit) -> Experiment:
+        """Record that one more step was fitted to the units' own outcomes."""
+        return replace(self, overfit=overfit.joined(self.overfit or overfit))
 
     def with_outcome(self, function: Callable[[Array], Array]) -> Experiment:
         """Return the experiment with one outcome, which each row computes from its own."""

@@ -25,6 +25,11 @@ def generator(random_state: Seed) -> np.random.Generator:
     return np.random.default_rng(random_state)
 
 
+def differences(n_arms: int) -> Array:
+    """Return the weights on the arms that compare each with the control."""
+    return np.eye(n_arms)[1:] - np.eye(n_arms)[0]
+
+
 def cell_counts(
     arm: Array, stratum: Array | None, n_arms: int, weights: Array | None = None
 ) -> Array:
@@ -212,7 +217,15 @@ class Design:
         return weights if mass is None else weights * mass
 
     def row_weights(self) -> Array | None:
+        """Return each row's weight in its arm; None if they are all 1."""
         return self.weights(self.arm, self.stratum, self.mass)
+
+    def or_ones(self, weights: Array | None) -> Array:
+        return np.ones(self.n_units) if weights is None else weights
+
+    def arm_weights(self) -> Array:
+        """Return ``row_weights``, even if they are all 1."""
+        return self.or_ones(self.row_weights())
 
     def effective_draws(self) -> Array:
         """Return how many draws of equal weight each arm is worth (Kish)."""

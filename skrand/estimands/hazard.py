@@ -12,7 +12,7 @@ from skrand.analysis.means import Means
 from skrand.data.experiment import Experiment
 from skrand.design.covariance import Covariance
 from skrand.design.design import Design, generator
-from skrand.estimands.kaplan_meier import figure_curves
+from skrand.estimands.kaplan_meier import check_times, figure_curves
 from skrand.estimands.risk_sets import RiskSets
 from skrand.exceptions import Finding
 from skrand.inference.estimates import Estimates
@@ -46,7 +46,7 @@ class Hazard:
     def columns(self, experiment: Experiment) -> Columns:
         design, arms = experiment.held("A hazard ratio").design, experiment.arms
         time, event = experiment.y, experiment.columns["event"]
-        _check_times(time, experiment.places)
+        check_times(time, experiment.places)
         weight, stratum = self._weights(design), design.stratum if self.stratify else None
         sets = RiskSets.of(time, event, design.arm, weight, stratum)
         counts = sets.n_events.sum(axis=1).astype(int)
@@ -160,8 +160,8 @@ class Hazard:
 
     def truth(self, potential: Potential) -> Array:
         design, y, event = potential.experiment.design, potential.y, potential.columns["event"]
-        mass, others = potential.columns.get("sample_weight", np.ones(y.shape)), range(1, len(y))
-        _check_times(y.min(axis=0), None)
+        mass, others = potential.mass, range(1, len(y))
+        check_times(y.min(axis=0), None)
         stratum = design.stratum if self.stratify else None
         moves = any((x != x[0]).any() for x in (y, event, mass))
         if stratum is not None and moves and design.assigned.sum(axis=1).min() < _SMALL_STRATUM:
@@ -193,12 +193,6 @@ def _rescaled(covariance: Covariance, error: Array) -> Covariance:
     flat = variance <= 1e-14 * error**2
     scaled = covariance.scaled(np.divide(error**2, variance, out=0 * error, where=~flat))
     return scaled.plus(np.diag(error**2 * flat)) if flat.any() else scaled
-
-
-def _check_times(time: Array, places: Array | None) -> None:
-    if time.min() < 0:
-        row = time.argmin() if places is None else places[time.argmin()]
-        raise ValueError(f"Times cannot be negative, but y is {time.min():g} at row {row}.")
 
 
 def _no_events(control: object, arm: object, count: int, stratum: Array | None) -> str:

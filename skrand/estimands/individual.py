@@ -103,7 +103,7 @@ class Individual:
 
     def truth(self, potential: Potential) -> Array:
         family, modifiers, X = self._on(potential.experiment)
-        weights = potential.columns.get("sample_weight", np.ones(potential.y.shape))
+        weights = potential.mass
         if np.ptp(weights, axis=0).any():
             raise ValueError("Unit effects need one sample_weight for all arms. Pass one column.")
         effects = potential.y[1:] - potential.y[0]

@@ -80,6 +80,12 @@ class _Life(NamedTuple):
         return cls(Curve(times, survival), step, events, at_risk, surviving)
 
 
+def check_times(time: Array, places: Array | None) -> None:
+    if time.min() < 0:
+        row = time.argmin() if places is None else places[time.argmin()]
+        raise ValueError(f"Times cannot be negative, but y is {time.min():g} at row {row}.")
+
+
 def mixture(curves: Sequence[Curve], weights: Sequence[float]) -> Curve:
     """Average some curves, as far as all of them are known."""
     if len(curves) == 1:
@@ -129,9 +135,7 @@ def figure_curves(
     """
     design = experiment.held("A Kaplan-Meier curve").design
     classes = design.members() if classes is None else classes
-    weights = design.row_weights()
-    weights = np.ones(design.n_units) if weights is None else weights
-    ticks = _round_times(experiment.y.max())
+    weights, ticks = design.arm_weights(), _round_times(experiment.y.max())
     arms = [
         _arm_curve(experiment, weights, [x for x in classes if design.arm[x[0]] == arm], ticks)
         for arm in experiment.shown_arms()

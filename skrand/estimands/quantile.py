@@ -118,8 +118,7 @@ class Quantile:
             )
 
     def truth(self, potential: Potential) -> Array:
-        weights = potential.columns.get("sample_weight", np.ones(potential.y.shape))
-        steps = [Steps.of(y[w > 0], w[w > 0]) for y, w in zip(potential.y, weights)]
+        steps = [Steps.of(y[w > 0], w[w > 0]) for y, w in zip(potential.y, potential.mass)]
         each = ([own.values[own.place(level)] for own in steps] for level in self.levels)
         return np.concatenate([self.scale.effects(np.array(values)) for values in each])
 

@@ -12,7 +12,13 @@ from skrand.analysis.means import Means, Wording
 from skrand.data.experiment import Experiment
 from skrand.design.design import Design
 from skrand.design.losses import loss_classes, pooled_ample
-from skrand.estimands.kaplan_meier import Curves, figure_curves, pseudo_outcomes, stands_for
+from skrand.estimands.kaplan_meier import (
+    Curves,
+    check_times,
+    figure_curves,
+    pseudo_outcomes,
+    stands_for,
+)
 from skrand.exceptions import Finding, ValidityWarning
 from skrand.inference.scales import Scale
 from skrand.numerics import Array
@@ -32,13 +38,10 @@ class Survival:
     def columns(self, experiment: Experiment) -> Columns:
         design, horizon = experiment.held("A Kaplan-Meier curve").design, self.horizon
         time, event = experiment.y, experiment.columns["event"]
-        if time.min() < 0:
-            row = time.argmin() if experiment.places is None else experiment.places[time.argmin()]
-            raise ValueError(f"Times cannot be negative, but y is {time.min():g} at row {row}.")
+        check_times(time, experiment.places)
         # Times such as 3 * 0.1, or in single precision, miss the horizon by rounding alone.
         time = np.where(np.abs(time - horizon) <= 2e-7 * horizon, horizon, time)
-        weights = design.row_weights()
-        weights = np.ones(len(time)) if weights is None else weights
+        weights = design.arm_weights()
 
         def reaches(rows: Array) -> bool:
             last = time[rows].max()

@@ -135,8 +135,7 @@ class ArmsEstimator(EffectEstimator):
             raise ValueError(f"y has {count} outcomes, but fit had {len(fits) // len(parts)}.")
         if held_out.X is not None or fits[0].predictors:
             self._check_columns(held_out.X)
-        each = [held_out] if count == 1 else map(held_out.outcome, range(count))
-        asked = ((own.observed(), part) for own in each for part in parts)
+        asked = ((own.observed(), part) for own in held_out.each_outcome() for part in parts)
         return float(np.mean([self._score(fit, *given) for fit, given in zip(fits, asked)]))
 
     def _score(self, fit: ArmFit, rows: Experiment, estimand: Estimand[Any]) -> float:

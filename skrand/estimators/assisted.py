@@ -1,15 +1,16 @@
 """The difference in means, and its model-assisted form."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 from skrand.analysis.path import Recipe
 from skrand.design.design import Seed
 from skrand.estimands.mean import Mean
 from skrand.estimators.arms import ArmsEstimator, PredictionsMixin
-from skrand.estimators.base import estimates, options_of
+from skrand.estimators.base import estimates, options_of, plan_of
 from skrand.inference.scales import ScaleOption, read_scale
 from skrand.models.adapters import Model
-from skrand.models.plans import ArmMeansOnly, ModelPlan
+from skrand.models.plans import ArmMeansOnly
 
 
 @estimates(Mean)
@@ -129,13 +130,5 @@ class ModelAssisted(PredictionsMixin, ArmsEstimator):
         self.n_jobs = n_jobs
 
     def _recipe(self) -> Recipe:
-        plan = ModelPlan(
-            self.model,
-            self.interaction,
-            self.cross_fit,
-            self.variance,
-            self.random_state,
-            self.n_jobs,
-            n_repeats=self.n_repeats,
-        )
+        plan = replace(plan_of(self), optional=False)
         return Recipe(Mean(read_scale(self.scale)), plan, options_of(self, self.missing))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from typing import Any, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -21,6 +21,8 @@ from skrand.design.design import Seed
 from skrand.estimators.docstrings import documented
 from skrand.exceptions import listing
 from skrand.inference.effects import Effects
+from skrand.models.adapters import Model
+from skrand.models.plans import ModelPlan
 from skrand.numerics import Array, Matrix
 from skrand.numerics.progress import counted_passes
 
@@ -149,6 +151,18 @@ class EffectEstimator(ExperimentMixin, BaseEstimator):
         return read(self, recipe_of(self), X, given, self.arms_.tolist()).held("score").counted()
 
 
+class Adjusting(Protocol):
+    """The arguments that choose and fit the outcome models."""
+
+    model: Model
+    interaction: bool
+    cross_fit: str | bool | int
+    n_repeats: int
+    variance: str
+    random_state: Seed
+    n_jobs: int | None
+
+
 def recipe_of(estimator: EffectEstimator) -> Recipe:
     recipe = estimator._recipe()
     recipe.check()
@@ -163,6 +177,21 @@ def options_of(estimator: EffectEstimator, missing: str) -> Options:
         estimator.confidence_level,
         estimator.random_state,
         estimator.n_jobs,
+    )
+
+
+def plan_of(estimator: Adjusting, second_model: Model = None) -> ModelPlan:
+    """Return the plan that an estimator's arguments describe. Without a model, X may be None."""
+    return ModelPlan(
+        estimator.model,
+        estimator.interaction,
+        estimator.cross_fit,
+        estimator.variance,
+        estimator.random_state,
+        estimator.n_jobs,
+        estimator.n_repeats,
+        second_model,
+        optional=True,
     )
 
 
@@ -227,8 +256,7 @@ def _with_events(given: dict[str, Any]) -> dict[str, Any]:
 def store(estimator: EffectEstimator, analysis: Analysis, experiment: Experiment) -> None:
     """Give the warnings, then set the results, all at once."""
     found, shape = analysis.estimates, analysis.shape
-    for finding in found.setting.findings:
-        finding.announce()
+    found.announce()
     each = found.effect, found.std_error, found.p_value, found.df
     views = (values.reshape(shape).copy() if shape else values.item() for values in each)
     estimator.__dict__.update(

@@ -7,12 +7,11 @@ from skrand.analysis.path import Recipe
 from skrand.design.design import Seed
 from skrand.estimands.complier import Complier
 from skrand.estimators.arms import ArmsEstimator
-from skrand.estimators.base import estimates, options_of
+from skrand.estimators.base import estimates, options_of, plan_of
 from skrand.estimators.docstrings import documented
 from skrand.inference.options import check_choice
 from skrand.inference.scales import ScaleOption
 from skrand.models.adapters import Model, fits_rates, is_parametric
-from skrand.models.plans import ModelPlan
 from skrand.models.regressors import GLM
 
 
@@ -151,15 +150,6 @@ class ComplierEffect(ArmsEstimator):
         check_choice("interval", self.interval, ("anderson-rubin", "wald"))
         check_choice("scale", self.scale, ["difference"], " by ComplierEffect")
         second = GLM() if is_parametric(self.model) or fits_rates(self.model) else None
-        plan = ModelPlan(
-            self.model,
-            self.interaction,
-            self.cross_fit,
-            self.variance,
-            self.random_state,
-            self.n_jobs,
-            second,
-            optional=True,
-            n_repeats=self.n_repeats,
+        return Recipe(
+            Complier(self.interval), plan_of(self, second), options_of(self, self.missing)
         )
-        return Recipe(Complier(self.interval), plan, options_of(self, self.missing))

@@ -1,25 +1,18 @@
 """HazardRatio."""
 
 from collections.abc import Hashable
-from typing import Any, Self
-
-from sklearn.utils.validation import check_is_fitted
 
 from skrand.analysis.path import Recipe
 from skrand.design.design import Seed
 from skrand.estimands.hazard import AXES, Hazard
-from skrand.estimators.arms import ArmsEstimator
-from skrand.estimators.base import estimates, options_of
-from skrand.estimators.docstrings import documented
-from skrand.inference.effects import estimates_of
+from skrand.estimators.base import estimates, options_of, plan_of
+from skrand.estimators.censored import CensoredEstimator
 from skrand.inference.options import check_choice
-from skrand.inference.table import Row, Table, from_rows
 from skrand.models.adapters import Model
-from skrand.models.plans import ModelPlan
 
 
 @estimates(Hazard)
-class HazardRatio(ArmsEstimator):
+class HazardRatio(CensoredEstimator):
     """The hazard ratio for censored times, with the covariate-adjusted log-rank test.
 
     Unadjusted, it is Cox's estimate with the arm as the only term, and Breslow's rule for ties.
@@ -66,7 +59,7 @@ class HazardRatio(ArmsEstimator):
     0.2
     """
 
-    __metadata_request__fit = __metadata_request__score = {"event": True}
+    _value_name = ""
 
     def __init__(
         self,
@@ -99,85 +92,8 @@ class HazardRatio(ArmsEstimator):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    @documented
-    def fit(  # type: ignore[override]
-        self,
-        X: Any,
-        y: Any,
-        z: Any = None,
-        *,
-        event: Any = None,
-        strata: Any = None,
-        clusters: Any = None,
-        sample_weight: Any = None,
-    ) -> Self:
-        """Estimate the hazard ratio. X may be None, for no adjustment.
-
-        Parameters
-        ----------
-        {units}
-        event : array-like of shape (n_units,), or str
-            1 where the time y is an event's, and 0 where it is censored. Required, unless y is
-            scikit-survival's structured array.
-        {weights}
-
-        Returns
-        -------
-        self : object
-        """
-        return super().fit(
-            X, y, z, event=event, strata=strata, clusters=clusters, sample_weight=sample_weight
-        )
-
-    def score(  # type: ignore[override]
-        self,
-        X: Any,
-        y: Any,
-        z: Any = None,
-        *,
-        event: Any = None,
-        strata: Any = None,
-        clusters: Any = None,
-        sample_weight: Any = None,
-    ) -> float:
-        """Return the share of variance that the fitted models remove; arguments are as in fit."""
-        return super().score(
-            X, y, z, event=event, strata=strata, clusters=clusters, sample_weight=sample_weight
-        )
-
-    def summary(self) -> Table:
-        """Report each arm's units and events, the ratios, and in words what was estimated.
-
-        Returns
-        -------
-        table : Table
-            One row for each arm. A ratio stands in the row of the arm that it compares with the
-            control.
-        """
-        check_is_fitted(self)
-        found, fit, rows = estimates_of(self.result_), self._fits[0], list[Row]()
-        for k, (arm, effect) in enumerate(zip(self.arms_, [{}, *found.rows()])):
-            row: Row = {"arm": str(arm), "units": int(fit.means.observed.sizes[k])}
-            row |= {"events": int(fit.by_arm["events"][k]), **effect}
-            if k and fit.predictors:
-                row["variance_removed"] = float(fit.removed[k - 1])
-            rows.append(row)
-        labels = [row["arm"] for row in rows]
-        order = [labels.index(label) for label in found.setting.arm_order or labels]
-        return from_rows(rows, found.setting.title, found.notes(), order=order)
-
     def _recipe(self) -> Recipe:
         check_choice("stratify", self.stratify, (True, False))
         check_choice("scale", self.scale, AXES)
         hazard = Hazard(bool(self.stratify), AXES[self.scale], self.missing != "reweight")
-        plan = ModelPlan(
-            self.model,
-            self.interaction,
-            self.cross_fit,
-            self.variance,
-            self.random_state,
-            self.n_jobs,
-            optional=True,
-            n_repeats=self.n_repeats,
-        )
-        return Recipe(hazard, plan, options_of(self, self.missing))
+        return Recipe(hazard, plan_of(self), options_of(self, self.missing))

@@ -9,11 +9,10 @@ from skrand.analysis.path import Recipe
 from skrand.design.design import Seed
 from skrand.estimands.quantile import Quantile
 from skrand.estimators.arms import ArmsEstimator
-from skrand.estimators.base import estimates, options_of
+from skrand.estimators.base import estimates, options_of, plan_of
 from skrand.inference.options import check_choice
 from skrand.inference.scales import read_scale
 from skrand.models.adapters import Model
-from skrand.models.plans import ModelPlan
 
 
 @estimates(Quantile)
@@ -104,15 +103,5 @@ class QuantileEffect(ArmsEstimator):
                 "quantile must lie strictly between 0 and 1, such as 0.99 for the 99th percentile, "
                 f"or be a list of distinct such numbers; got {self.quantile!r}."
             )
-        plan = ModelPlan(
-            self.model,
-            self.interaction,
-            self.cross_fit,
-            self.variance,
-            self.random_state,
-            self.n_jobs,
-            optional=True,
-            n_repeats=self.n_repeats,
-        )
         estimand = Quantile(tuple(map(float, levels)), read_scale(self.scale))
-        return Recipe(estimand, plan, options_of(self, self.missing))
+        return Recipe(estimand, plan_of(self), options_of(self, self.missing))

@@ -7,11 +7,10 @@ from skrand.analysis.path import Recipe
 from skrand.design.design import Seed
 from skrand.estimands.ratio import Ratio
 from skrand.estimators.arms import ArmsEstimator
-from skrand.estimators.base import estimates, options_of
+from skrand.estimators.base import estimates, options_of, plan_of
 from skrand.estimators.docstrings import documented
 from skrand.inference.scales import ScaleOption, read_scale
 from skrand.models.adapters import Model, fits_rates
-from skrand.models.plans import ModelPlan
 from skrand.models.regressors import GLM
 
 
@@ -135,15 +134,6 @@ class RatioOfMeans(ArmsEstimator):
 
     def _recipe(self) -> Recipe:
         second = GLM() if fits_rates(self.model) else None
-        plan = ModelPlan(
-            self.model,
-            self.interaction,
-            self.cross_fit,
-            self.variance,
-            self.random_state,
-            self.n_jobs,
-            second,
-            optional=True,
-            n_repeats=self.n_repeats,
+        return Recipe(
+            Ratio(read_scale(self.scale)), plan_of(self, second), options_of(self, self.missing)
         )
-        return Recipe(Ratio(read_scale(self.scale)), plan, options_of(self, self.missing))

@@ -65,6 +65,5 @@ def effects_from_summary(
     given = {"z": z, "units": units, "mean": mean, "sd": sd, "strata": strata}
     options = Options(confidence_level=confidence_level)
     estimates = compare_summaries(read_summaries(given, control), read_scale(scale), options)
-    for finding in estimates.setting.findings:
-        finding.announce()
+    estimates.announce()
     return Effects(estimates)

@@ -2,25 +2,22 @@
 
 import numbers
 from collections.abc import Hashable
-from typing import Any, Self
 
 import numpy as np
 
 from skrand.analysis.path import Recipe
 from skrand.design.design import Seed
-from skrand.estimands.kaplan_meier import Curves
 from skrand.estimands.survival import Survival
-from skrand.estimators.arms import ArmsEstimator, PredictionsMixin
-from skrand.estimators.base import estimates, options_of
-from skrand.estimators.docstrings import documented
+from skrand.estimators.arms import PredictionsMixin
+from skrand.estimators.base import estimates, options_of, plan_of
+from skrand.estimators.censored import CensoredEstimator
 from skrand.inference.options import check_choice
 from skrand.inference.scales import ScaleOption, read_scale
 from skrand.models.adapters import Model
-from skrand.models.plans import ModelPlan
 
 
 @estimates(Survival)
-class SurvivalEffect(PredictionsMixin, ArmsEstimator):
+class SurvivalEffect(PredictionsMixin, CensoredEstimator):
     """The effect on censored times: the restricted mean, or survival past a horizon.
 
     Each arm's Kaplan-Meier estimate is spread over its units as pseudo-outcomes, which are adjusted
@@ -52,9 +49,6 @@ class SurvivalEffect(PredictionsMixin, ArmsEstimator):
     >>> fit.fit(None, days, [0] * 4 + [1] * 4, event=died).arm_means_.round(1)
     array([55. , 93.3])
     """
-
-    __metadata_request__fit = __metadata_request__score = {"event": True}
-    _curves: Curves
 
     def __init__(
         self,
@@ -89,71 +83,10 @@ class SurvivalEffect(PredictionsMixin, ArmsEstimator):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    @documented
-    def fit(  # type: ignore[override]
-        self,
-        X: Any,
-        y: Any,
-        z: Any = None,
-        *,
-        event: Any = None,
-        strata: Any = None,
-        clusters: Any = None,
-        sample_weight: Any = None,
-    ) -> Self:
-        """Estimate the effect. X may be None, for no adjustment.
-
-        Parameters
-        ----------
-        {units}
-        event : array-like of shape (n_units,), or str
-            1 where the time y is an event's, and 0 where it is censored. Required, unless y is
-            scikit-survival's structured array.
-        {weights}
-
-        Returns
-        -------
-        self : object
-        """
-        return super().fit(
-            X, y, z, event=event, strata=strata, clusters=clusters, sample_weight=sample_weight
-        )
-
-    def score(  # type: ignore[override]
-        self,
-        X: Any,
-        y: Any,
-        z: Any = None,
-        *,
-        event: Any = None,
-        strata: Any = None,
-        clusters: Any = None,
-        sample_weight: Any = None,
-    ) -> float:
-        """Return the share of variance that the fitted models remove; arguments are as in fit."""
-        return super().score(
-            X, y, z, event=event, strata=strata, clusters=clusters, sample_weight=sample_weight
-        )
-
     def _recipe(self) -> Recipe:
         check_choice("measure", self.measure, ("restricted_mean", "probability"))
         horizon = self.horizon
         if not (isinstance(horizon, numbers.Real) and 0 < float(horizon) < np.inf):
             raise ValueError(f"horizon must be a positive number, in y's units; got {horizon!r}.")
         survival = Survival(horizon, self.measure == "restricted_mean", read_scale(self.scale))
-        plan = ModelPlan(
-            self.model,
-            self.interaction,
-            self.cross_fit,
-            self.variance,
-            self.random_state,
-            self.n_jobs,
-            optional=True,
-            n_repeats=self.n_repeats,
-        )
-        return Recipe(survival, plan, options_of(self, self.missing))
-
-
-def fitted_curves(estimator: object) -> Curves | None:
-    """Return each arm's Kaplan-Meier curve, if the estimator keeps them."""
-    return getattr(estimator, "_curves", None)
+        return Recipe(survival, plan_of(self), options_of(self, self.missing))

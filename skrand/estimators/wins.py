@@ -6,11 +6,10 @@ from skrand.analysis.path import Recipe
 from skrand.design.design import Seed
 from skrand.estimands.wins import Wins
 from skrand.estimators.arms import ArmsEstimator
-from skrand.estimators.base import estimates, options_of
+from skrand.estimators.base import estimates, options_of, plan_of
 from skrand.inference.options import check_choice
 from skrand.inference.wins import AXES
 from skrand.models.adapters import Model
-from skrand.models.plans import ModelPlan
 
 
 @estimates(Wins)
@@ -93,14 +92,4 @@ class WinProbability(ArmsEstimator):
 
     def _recipe(self) -> Recipe:
         check_choice("scale", self.scale, AXES)
-        plan = ModelPlan(
-            self.model,
-            self.interaction,
-            self.cross_fit,
-            self.variance,
-            self.random_state,
-            self.n_jobs,
-            optional=True,
-            n_repeats=self.n_repeats,
-        )
-        return Recipe(Wins(AXES[self.scale]), plan, options_of(self, self.missing))
+        return Recipe(Wins(AXES[self.scale]), plan_of(self), options_of(self, self.missing))

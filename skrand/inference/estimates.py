@@ -287,6 +287,10 @@ class Estimates:
         center = rows @ np.nan_to_num(distance)
         return confidence_set(center, self.covariance, rows, self.setting.level).test(0.0)
 
+    def announce(self) -> None:
+        for finding in self.setting.findings:
+            finding.announce()
+
     def noting(self, before: Iterable[Finding] = (), after: Iterable[Finding] = ()) -> Estimates:
         findings = tuple(dict.fromkeys([*before, *self.setting.findings, *after]))
         return replace(self, setting=self.setting._replace(findings=findings))

@@ -92,9 +92,7 @@ def joined(parts: Sequence[Adjustment]) -> Adjustment:
     """Regress y, in each arm, on the held-out predictions of parts that share their folds."""
     columns = np.hstack([part.predictions() for part in parts])
     experiment, design = parts[0].experiment, parts[0].experiment.design
-    weights = design.row_weights()
-    weights = np.ones(design.n_units) if weights is None else weights
-    lines, leverage = [], np.empty(design.n_units)
+    weights, lines, leverage = design.arm_weights(), [], np.empty(design.n_units)
     for rows in design.members():
         cluster = None if design.cluster is None else design.cluster[rows]
         level, coef, leverage[rows] = _line(
@@ -111,7 +109,7 @@ def joined(parts: Sequence[Adjustment]) -> Adjustment:
     features = Features(predictors[0].features.model, False)  # each part prepares its own columns
     return replace(
         parts[0],
-        experiment=replace(experiment, overfit=overfit.joined(experiment.overfit or overfit)),
+        experiment=experiment.overfitted(overfit),
         outcomes=Predictions(np.column_stack([level + columns @ coef for level, coef in lines])),
         predictor=replace(predictors[-1], features=features, fitted=CrossFit(folds)),
         findings=tuple(dict.fromkeys(x for part in parts for x in part.findings)),

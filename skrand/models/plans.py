@@ -90,7 +90,7 @@ class NoModel:
 
 @dataclass(frozen=True)
 class ModelPlan:
-    """Fit a model; None is a linear one. The next five fields are the user's arguments."""
+    """Fit a model; None is a linear one. The next six fields are the user's arguments."""
 
     model: Model = None
     interaction: bool = True
@@ -98,10 +98,10 @@ class ModelPlan:
     variance: str = "auto"  # a named one keeps the textbook's columns, codes and all
     random_state: Seed = None
     n_jobs: int | None = None
+    n_repeats: int = 1
     second_model: Model = None  # for later columns, such as a dose, that ``model`` cannot fit
     may_shrink: bool = True  # under variance="auto", where an arm has few draws for its slopes
     optional: bool = False  # whether X may be None, for no adjustment, if no model is named
-    n_repeats: int = 1  # the user's argument too
 
     predicts: ClassVar[bool] = True
 
@@ -154,8 +154,7 @@ class ModelPlan:
             trees = replace(plan, model=boosting(design)).fit(replace(column, screened=True))
             return joined([*linear.parts, *trees.parts])
 
-        count = len(experiment.outcome_names)
-        parts = [fit(experiment.outcome(j) if count > 1 else experiment) for j in range(count)]
+        parts = list(map(fit, experiment.each_outcome()))
         return self._described(parts, replace(experiment, design=parts[0].experiment.design).rows())
 
     def _described(self, parts: list[Adjustment], rows: Rows[Block]) -> Adjustments:
@@ -270,12 +269,8 @@ def _on_a_sample(
         *prepared.findings,
         Finding(f"The models were fitted to a sample of {len(arm):,} rows."),
     )
-    for j, own in enumerate(each):
-        single: Experiment = experiment
-        view = rows
-        if len(each) > 1:
-            single = experiment.outcome(j)
-            view = rows.map(partial(Block.of_outcome, j=j))
+    for j, (own, single) in enumerate(zip(each, experiment.each_outcome())):
+        view = rows.map(partial(Block.of_outcome, j=j)) if len(each) > 1 else rows
         outcomes = Predictions(None, j * len(experiment.arms))
         fitted = CrossFit([fold for split in splits for fold in split.fitted[j].folds])
         predictor = Predictor(own, fitted, trained, len(splits))

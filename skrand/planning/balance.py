@@ -14,7 +14,7 @@ from skrand.design.balance import (
     difference_factors,
     tail_bound,
 )
-from skrand.design.design import Design
+from skrand.design.design import Design, differences
 from skrand.design.influence import Influence, Totals
 from skrand.design.variance import cell_sums, draw_totals
 from skrand.numerics import Array
@@ -22,7 +22,7 @@ from skrand.numerics.codes import first_appearances
 from skrand.numerics.linalg import inverse_root
 from skrand.numerics.rows import Block, Rows
 from skrand.numerics.sums import Moments, Span
-from skrand.planning.heavy import Heaviest, arm_signs
+from skrand.planning.heavy import Heaviest
 
 _FEW_DRAWS, _REDRAWS = 2000, 1999  # with so few draws, re-draws replace the chi-squared law
 _BATCHES = np.diff(np.linspace(0, _REDRAWS, 11).astype(int))
@@ -52,7 +52,7 @@ def balance(design: Design, rows: Rows[Block], columns: Callable[[Block], Array]
     n = design.draws.sum(axis=1)
     centres = totals.sum(lambda part: cell_sums(len(n), part)) / n
     loadings = comparing_loadings(design)
-    factors, signs = difference_factors(design), arm_signs(design.n_arms)
+    factors, signs = difference_factors(design), differences(design.n_arms).T
 
     def centred(part: Totals) -> tuple[Array, Array]:
         stratum = (
@@ -109,9 +109,9 @@ def balance(design: Design, rows: Rows[Block], columns: Callable[[Block], Array]
     alarming = beyond_chance(
         tail_bound(gaps, covariance.diagonal().reshape(gaps.shape), largest.high), width
     )
-    differences = gaps[np.abs(gaps).argmax(axis=0), range(width)] * n.sum() / design.n_units
+    widest = gaps[np.abs(gaps).argmax(axis=0), range(width)] * n.sum() / design.n_units
     weak = design.n_assignments() < 200 or root.shape[1] >= arms * (n.sum() - len(n))
-    return Balance(float(p[0]), bool(weak), differences, p[1:], alarming)
+    return Balance(float(p[0]), bool(weak), widest, p[1:], alarming)
 
 
 def _shuffles(values: Array, stratum: Array, arm: Array) -> Iterator[Array]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skrand.design.design import differences
 from skrand.numerics import Array
 
 _KEPT = 10_000
@@ -43,7 +44,7 @@ class Heaviest:
         ``covariance`` is that of all draws, ``root`` whitens it, and ``fourth`` is their sum.
         """
         rng, n_arms = np.random.default_rng(0), self.chances.shape[1]
-        signs = arm_signs(n_arms)
+        signs = differences(n_arms).T
         weights = (self.chances * self.loadings**2).T
         own = sum(
             np.kron(np.outer(sign, sign), self.values.T * weight @ self.values)
@@ -63,8 +64,3 @@ class Heaviest:
             gaps = np.stack(sums[1:], axis=1) - sums[0][:, None]
             scale = np.sqrt(rng.gamma(1 / spread, spread, (count, 1)))
             yield gaps + (scale * rng.normal(size=(count, len(left))) @ rest.T).reshape(gaps.shape)
-
-
-def arm_signs(n_arms: int) -> Array:
-    """Return the sign with which each arm enters each difference from the control."""
-    return np.vstack([-np.ones(n_arms - 1), np.eye(n_arms - 1)])

@@ -7,7 +7,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skrand.compose.pipeline import last_step
 from skrand.estimands.kaplan_meier import ArmCurve, Curves
-from skrand.estimators.survival import fitted_curves
+from skrand.estimators.censored import CensoredEstimator, fitted_curves
 from skrand.inference.effects import estimates_of
 from skrand.plot import style
 from skrand.plot.labels import shortened
@@ -45,9 +45,9 @@ def survival(estimator: Any, *, ax: Axes = None) -> Axes:
     """
     fit = last_step(estimator)
     check_is_fitted(fit)
-    if (curves := fitted_curves(fit)) is None:
+    if not isinstance(fit, CensoredEstimator):
         raise TypeError("survival draws an estimator of censored times, such as SurvivalEffect.")
-    level = estimates_of(fit.result_).setting.level
+    curves, level = fitted_curves(fit), estimates_of(fit.result_).setting.level
     ax, handles = style.axes(ax, 4.6 + 0.22 * len(curves.arms), 7.0), []
     for k, arm in enumerate(curves.arms):
         handles += ax.step(*arm.curve, where="post", **style.line(k))

@@ -169,8 +169,7 @@ def randomization_test(
     if null:
         untreated = untreated - null * _checked_dose(dose, experiment, "null=")
     result = refit(estimator, recipe, replace(experiment, y=untreated))[0]
-    for finding in result.setting.findings:
-        finding.announce()
+    result.announce()
     observed = statistics_of(result)
     if len(observed) < len(result):
         check_choice("alternative", alternative, ["two-sided"], " for several effects")
