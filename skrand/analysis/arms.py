@@ -1,6 +1,6 @@
 """From a function of the arms' means to an Analysis."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from skrand.analysis.estimand import Analysis
 from skrand.analysis.means import Means, Wording
-from skrand.analysis.precision import share_removed
+from skrand.design.covariance import Covariance
 from skrand.exceptions import Finding
 from skrand.inference.estimates import Estimates
 from skrand.inference.limits import ArmMeans, compare_arms
@@ -24,15 +24,28 @@ _COSTLY = Finding(
 )
 
 
-class ArmFit(NamedTuple):
-    """What an estimator keeps of one outcome, for summaries, contrasts and predictions."""
+class ArmValues(NamedTuple):
+    """Each arm's own value, for an estimand that has one."""
 
-    means: ArmMeans
-    scale: Scale
+    name: str
+    values: Array
+    covariance: Array
+    gradient: Array  # in the means
+
+    @classmethod
+    def of_means(cls, arms: ArmMeans) -> "ArmValues":
+        return cls("mean", arms.values, arms.own_covariance(), arms.own_gradient)
+
+
+class ArmFit(NamedTuple):
+    """What an estimator keeps of one outcome, for summaries, predictions and scores."""
+
+    arms: Sequence[object]
+    by_arm: Mapping[str, Array]  # the summary's columns
+    covariance: Covariance  # of the means, and of any parameters that follow them
     predictors: list[Predictor]  # one for each column, or none
     mix: Array  # (columns, arms): an arm's error is that of this sum of the columns
     removed: Array  # the share of each effect's variance
-    by_arm: Mapping[str, Array]  # more columns for the summary
 
 
 def describe(means: Means, scale: Scale, wording: Wording) -> Setting:
@@ -49,45 +62,51 @@ def describe(means: Means, scale: Scale, wording: Wording) -> Setting:
 def compared(means: Means, arms: ArmMeans, scale: Scale, wording: Wording) -> Analysis:
     """Compare each arm's value with the control's."""
     estimates = compare_arms(arms, scale, describe(means, scale, wording))
-    mix = np.ones((1, len(arms.values)))
-    if arms.jacobian is not None:
-        mix = np.array([part.diagonal() for part in np.hsplit(arms.jacobian, len(means.found))])
-    return concluded(means, arms, scale, estimates, mix / mix[0], {})
-
-
-def concluded(
-    means: Means,
-    arms: ArmMeans,
-    scale: Scale,
-    estimates: Estimates,
-    mix: Array,
-    by_arm: Mapping[str, Array],
-) -> Analysis:
-    """Add what the estimator shows beside the estimates."""
-    columns, gradient = means.columns, arms.contrasts(scale)[1]
+    gradient = plain = arms.contrasts(scale)[1]
     if means.method == "sharp" and gradient.prod() > 0:
         raise ValueError(
             'variance="sharp" needs a scale that rises in one mean and falls in the other.'
         )
+    mix = np.ones((1, len(arms.values)))
+    if arms.jacobian is not None:
+        mix = np.array([part.diagonal() for part in np.hsplit(arms.jacobian, len(means.found))])
+    elif means.unadjusted is not None:
+        plain = scale.of_means(means.found[0].observed)[1]
+    removed = means.removed(estimates.error, plain)
+    return concluded(means, estimates, gradient, removed, mix / mix[0], ArmValues.of_means(arms))
+
+
+def concluded(
+    means: Means,
+    estimates: Estimates,
+    gradient: Array,
+    removed: Array,
+    mix: Array,
+    own: ArmValues | None = None,
+) -> Analysis:
+    """Add what the estimator shows beside the estimates, whose ``gradient`` is in the means."""
+    columns, notes = means.columns, means.columns.findings
     predictors = [x.predictor for x in means.adjustments.by_column() if x.predictor is not None]
-    removed, notes = np.zeros(len(estimates)), columns.findings
-    if means.unadjusted is not None:
-        plain = gradient if len(mix) > 1 else scale.of_means(means.found[0].observed)[1]
-        removed = share_removed(estimates.error, plain, means.unadjusted)
-        if max(removed.tolist()) < 0 and not is_shrunk(predictors[0].features.model):
-            notes = _COSTLY, *notes
+    if max(removed.tolist()) < 0 and not is_shrunk(predictors[0].features.model):
+        notes = _COSTLY, *notes
     models = [predictor.models() for predictor in predictors]
+    by_arm = {"units": columns.experiment.design.sizes, **columns.by_arm}
     attributes = {
-        "_fit": ArmFit(arms, scale, predictors, mix, removed, {**columns.by_arm, **by_arm}),
+        "_fit": ArmFit(columns.experiment.arms, by_arm, means.covariance, predictors, mix, removed),
         "outcome_names_": np.array(columns.experiment.outcome_names[:1], dtype=object),
-        "arm_means_": arms.values.copy(),
-        "arm_means_cov_": arms.own_covariance(),
         "variance_reduction_": removed.copy() if len(removed) > 1 else removed.item(),
         "models_": models[0] if len(models) == 1 else models,
         **means.adjustments.attributes,
         **columns.attributes,
     }
-    estimates = estimates.noting(after=notes) if notes else estimates
-    shape = (len(removed),) if len(removed) > 1 else ()
-    influence, own = (partial(means.by_row, x) for x in (gradient, arms.own_gradient))
-    return Analysis(estimates, shape, attributes, influence, gradient, own)
+    if own is not None:
+        by_arm[own.name] = own.values
+        attributes |= {"arm_means_": own.values.copy(), "arm_means_cov_": own.covariance}
+    return Analysis(
+        estimates.noting(after=notes) if notes else estimates,
+        (len(removed),) if len(removed) > 1 else (),
+        attributes,
+        partial(means.by_row, gradient),
+        gradient,
+        own and partial(means.by_row, own.gradient),
+    )

@@ -101,6 +101,7 @@ class Columns(NamedTuple):
     by_arm: Mapping[str, Array] = {}  # more columns for the summary
     findings: tuple[Finding, ...] = ()
     attributes: Mapping[str, object] = {}  # more for the estimator to keep
+    kept: object = None  # whatever else the estimand will need for its ``effects``
     lost: float = 0.0  # the share of the rows that the path dropped for a missing outcome
 
 
@@ -147,13 +148,14 @@ class Options(NamedTuple):
         self,
         design: Design,
         title: str,
-        estimand: Iterable[str],
+        sentences: Iterable[str],
         method: str,
         findings: Iterable[Finding] = (),
     ) -> Setting:
+        """The first of the sentences says what the effects are."""
         return Setting(
             title,
-            tuple(estimand),
+            tuple(Finding(text, on_effect=not j) for j, text in enumerate(sentences)),
             design.describe(),
             self.population,
             method,

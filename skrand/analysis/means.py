@@ -97,6 +97,13 @@ class Means(NamedTuple):
             if finding not in each[0] and finding.category is not SeparationWarning
         ]
 
+    def removed(self, error: Array, gradient: Array) -> Array:
+        """Return the share of their unadjusted variance that functions of the means have lost."""
+        if self.unadjusted is None:
+            return np.zeros(len(error))
+        before = (gradient.dot(self.unadjusted) * gradient).sum(axis=1)
+        return 1 - np.divide(error**2, before, out=np.ones(len(error)), where=before > 0)
+
     def by_row(self, gradient: Array) -> Array:
         return by_row(self.columns.experiment, self.adjustments.rows.map(self.influence), gradient)
 

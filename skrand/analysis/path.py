@@ -63,21 +63,13 @@ class Recipe(NamedTuple):
 def analyse(recipe: Recipe, experiment: Experiment) -> Analysis:
     """Estimate the effects on each outcome. Nothing is changed, and no warning is given yet."""
     design, variance = experiment.design, recipe.options.variance
-    n_parts = len(parts_of(recipe.estimand))
-    check_entries(len(experiment.outcome_names) * n_parts * (design.n_arms - 1))
+    n_parts = len(experiment.outcome_names) * len(parts_of(recipe.estimand))
+    check_entries(n_parts * (design.n_arms - 1))
     if variance in _NEED_ROWS:
         experiment.held(f'variance="{variance}"')
     rows = experiment.counted()
-    run = _visits if recipe.options.missing == "dropout" else _outcomes
-    analysis = (_by_part if n_parts > 1 else run)(recipe, rows)
+    analysis = (_visits if recipe.options.missing == "dropout" else _outcomes)(recipe, rows)
 
-    if analysis.estimates.setting.n_units < design.n_units:
-        setting = analysis.estimates.setting._replace(n_read=design.n_units)
-        analysis = replace(analysis, estimates=replace(analysis.estimates, setting=setting))
-    if (shown := experiment.shown_arms()) != sorted(shown):
-        labels = tuple(str(experiment.arms[k]) for k in shown)
-        setting = analysis.estimates.setting._replace(arm_order=labels)
-        analysis = replace(analysis, estimates=replace(analysis.estimates, setting=setting))
     before, after = list(experiment.findings), []
     if left := design.n_units - rows.design.n_units:
         before.append(Finding(f"{left:,} units have weight zero, and were left out."))
@@ -87,33 +79,62 @@ def analyse(recipe: Recipe, experiment: Experiment) -> Analysis:
         after.append(_weights_note(design))
     if np.count_nonzero(analysis.estimates.error) < len(analysis.estimates):
         after += no_variance(analysis.estimates)
-    return analysis.noting(before, after) if before or after else analysis
+    order = tuple(str(experiment.arms[k]) for k in experiment.shown_arms())
+    setting = analysis.estimates.setting.noting(before, after)
+    setting = setting._replace(n_read=design.n_units, arm_order=order)
+    return replace(analysis, estimates=replace(analysis.estimates, setting=setting))
 
 
 def _outcomes(recipe: Recipe, experiment: Experiment) -> Analysis:
-    return (_several if len(experiment.outcome_names) > 1 else _one)(recipe, experiment)
+    """Fit the outcomes in the same passes where that changes nothing; otherwise one by one."""
+    if len(experiment.outcome_names) == 1 == len(parts_of(recipe.estimand)):
+        return _one(recipe, experiment)
+    if not (_may_share(recipe, experiment) and (fits := recipe.plan.fit_together(experiment))):
+        return _one_by_one(_one, recipe, experiment, "Outcome")
+    means, parts = assisted_means(Columns(experiment), fits, recipe.options), []
+    for name, single in zip(experiment.outcome_names, means.by_outcome()):
+        with about(f"Outcome {name!r}"):
+            parts.append(recipe.estimand.effects(single))
+    gradients = [part.gradient for part in parts if part.gradient is not None]
+    arms = means.covariance if means.covariance.size <= _MOST_ARM_VALUES else None
+    joint = Joint(means.covariance.by_blocks(gradients), arms)
+    return _gathered(parts, experiment.outcome_names, experiment.design, joint)
 
 
 def _visits(recipe: Recipe, experiment: Experiment) -> Analysis:
     """Take the outcomes as visits. One that no unit missed gets the plain fit."""
-    recipe.check()
     plain = recipe._replace(options=recipe.options._replace(missing="raise"))
     if not experiment.has_gaps:
         return _outcomes(plain, experiment).noting(dropout_findings(experiment))
     check_visits(experiment.held('missing="dropout"'), recipe.options)
-    names, visits, parts = experiment.outcome_names, visits_of(experiment), []
-    for j, name in enumerate(names):
-        with about(f"Visit {name!r}"):
-            own, visit = experiment.outcome(j) if len(names) > 1 else experiment, next(visits)
-            earlier = [x for x in own.findings if x not in experiment.findings]
-            if own.has_gaps:
-                part = _effects(recipe, *adjusted_visit(recipe.plan, own, visit))
-            else:
-                part = _one(plain, own)
-            parts.append(part.noting(earlier))
-    if len(parts) > 1:
-        part = _gathered(parts, experiment, joint_of(parts, experiment, recipe.options.population))
-    return part.noting(dropout_findings(experiment))
+    visits = visits_of(experiment)
+
+    def fit(recipe: Recipe, own: Experiment) -> Analysis:
+        visit = next(visits)
+        if not own.has_gaps:
+            return _one(plain, own)
+        return _effects(recipe, *adjusted_visit(recipe.plan, own, visit))
+
+    return _one_by_one(fit, recipe, experiment, "Visit").noting(dropout_findings(experiment))
+
+
+def _one_by_one(
+    fit: Callable[[Recipe, Experiment], Analysis], recipe: Recipe, experiment: Experiment, kind: str
+) -> Analysis:
+    """Ask each of the estimand's questions of each outcome, and join the answers."""
+    outcomes = experiment.held("With these options, a fit to several outcomes").each_outcome()
+    questions, names, parts = parts_of(recipe.estimand), [], []
+    for outcome, own in zip(experiment.outcome_names, outcomes):
+        earlier = [x for x in own.findings if x not in experiment.findings]
+        for question, estimand in questions.items():
+            full = f"{outcome} {question}" if len(outcomes) > 1 else question
+            names.append(full if len(questions) > 1 else outcome)
+            with about(f"{kind} {names[-1]!r}"):
+                parts.append(fit(recipe._replace(estimand=estimand), own).noting(earlier))
+    if len(parts) == 1:
+        return parts[0]
+    joint = joint_of(parts, experiment, recipe.options.population)
+    return _gathered(parts, names, experiment.design, joint)
 
 
 def _one(recipe: Recipe, experiment: Experiment) -> Analysis:
@@ -132,8 +153,6 @@ def adjusted_columns(
 ) -> tuple[Columns, Adjustments, list[Finding]]:
     """Make one outcome's columns and fit their models. Say what was done about missing outcomes."""
     estimand, plan, options, _ = recipe
-    if options.missing == "dropout":
-        raise ValueError(_ONLY_MEANS)
     seen = experiment if options.missing == "raise" else experiment.observed()
     if seen is experiment:
         columns = estimand.columns(seen)
@@ -144,41 +163,6 @@ def adjusted_columns(
     lost = 1 - seen.design.n_units / experiment.design.n_units
     columns = estimand.columns(seen.standing_for(experiment.design))._replace(lost=lost)
     return columns, plan.fit(columns.experiment), findings
-
-
-def _several(recipe: Recipe, experiment: Experiment) -> Analysis:
-    """Fit the outcomes in the same passes where that changes nothing; otherwise one by one."""
-    estimand, plan, options, _ = recipe
-    names, parts = experiment.outcome_names, []
-    if _may_share(recipe, experiment) and (adjustments := plan.fit_together(experiment)):
-        means = assisted_means(Columns(experiment), adjustments, options)
-        for name, single in zip(names, means.by_outcome()):
-            with about(f"Outcome {name!r}"):
-                parts.append(estimand.effects(single))
-        gradients = [part.gradient for part in parts if part.gradient is not None]
-        arms = means.covariance if means.covariance.size <= _MOST_ARM_VALUES else None
-        return _gathered(parts, experiment, Joint(means.covariance.by_blocks(gradients), arms))
-    experiment.held("With these options, a fit to several outcomes")
-    for j, name in enumerate(names):
-        with about(f"Outcome {name!r}"):
-            own = experiment.outcome(j)
-            earlier = [x for x in own.findings if x not in experiment.findings]
-            parts.append(_one(recipe, own).noting(earlier))
-    return _gathered(parts, experiment, joint_of(parts, experiment, options.population))
-
-
-def _by_part(recipe: Recipe, experiment: Experiment) -> Analysis:
-    """Ask each of an estimand's questions of each outcome."""
-    outcomes, names, parts = experiment.held("This estimate").outcome_names, [], []
-    for j, outcome in enumerate(outcomes):
-        own = experiment.outcome(j) if len(outcomes) > 1 else experiment
-        earlier = [x for x in own.findings if x not in experiment.findings]
-        for name, estimand in parts_of(recipe.estimand).items():
-            names.append(f"{outcome} {name}" if len(outcomes) > 1 else name)
-            with about(f"Outcome {names[-1]!r}"):
-                parts.append(_one(recipe._replace(estimand=estimand), own).noting(earlier))
-    joint = joint_of(parts, experiment, recipe.options.population)
-    return _gathered(parts, replace(experiment, outcome_names=tuple(names)), joint)
 
 
 def joint_of(parts: Sequence[Analysis], experiment: Experiment, population: str) -> Joint:
@@ -203,22 +187,24 @@ def _may_share(recipe: Recipe, experiment: Experiment) -> bool:
     )
 
 
-def _gathered(parts: Sequence[Analysis], experiment: Experiment, joint: Joint) -> Analysis:
+def _gathered(
+    parts: Sequence[Analysis], names: Sequence[str], design: Design, joint: Joint
+) -> Analysis:
     def influence() -> Array:
         return np.concatenate([part.influence() for part in parts])
 
     def of_arms() -> Array:
         return np.concatenate([part.arms_influence() for part in parts if part.arms_influence])
 
-    design, first = experiment.design, parts[0]
+    first = parts[0]
     base = first.estimates.setting._replace(design=design.describe(), n_units=design.n_units)
     each = [part.estimates for part in parts]
     attributes = dict[str, object]()
     for name, value in first.attributes.items():
         values = [part.attributes[name] for part in parts]
         attributes[name] = np.array(values) if isinstance(value, float | np.ndarray) else values
-    attributes["outcome_names_"] = np.array(experiment.outcome_names, dtype=object)
-    estimates = join_outcomes(each, experiment.outcome_names, joint, base)
+    attributes["outcome_names_"] = np.array(names, dtype=object)
+    estimates = join_outcomes(each, names, joint, base)
     return Analysis(
         estimates,
         (len(parts), *first.shape),

@@ -38,12 +38,6 @@ def unadjusted_covariance(
     return covariance(design, influence, Request("centred"), population).matrix
 
 
-def share_removed(error: Array, gradient: Array, unadjusted: Array) -> Array:
-    """Compare standard errors with those that ``gradient`` takes from the unadjusted covariance."""
-    before = (gradient.dot(unadjusted) * gradient).sum(axis=1)
-    return 1 - np.divide(error**2, before, out=np.ones(len(error)), where=before > 0)
-
-
 def residual_variance(experiment: Experiment, predictions: Array, population: str) -> float:
     """Return the variance of the assisted differences, summed over arms, for fixed predictions."""
     design = experiment.design

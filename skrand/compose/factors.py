@@ -22,7 +22,7 @@ from skrand.data.sources import collected
 from skrand.estimators.arms import ArmsEstimator
 from skrand.estimators.base import read, recipe_of
 from skrand.estimators.docstrings import documented
-from skrand.exceptions import listing
+from skrand.exceptions import Finding, listing
 from skrand.inference.contrasts import contrast
 from skrand.inference.effects import Effects
 from skrand.inference.estimates import Estimates
@@ -247,5 +247,5 @@ def _described(estimates: Estimates, order: int, average: str) -> Estimates:
             "against its effect at the second's reference."
         )
     title = f"{setting.title.partition(':')[0]}: {words}, by factor"
-    setting = setting._replace(title=title, estimand=(*sentences, *setting.estimand))
+    setting = setting._replace(title=title, estimand=(*map(Finding, sentences), *setting.estimand))
     return replace(estimates, setting=setting)

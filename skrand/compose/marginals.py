@@ -8,7 +8,6 @@ import numpy as np
 
 from skrand.design.covariance import Covariance, Mapped
 from skrand.design.design import Design
-from skrand.exceptions import Finding
 from skrand.inference.estimates import Estimates
 from skrand.inference.joining import Joint, join_subgroups, said_once
 from skrand.numerics import Array
@@ -34,9 +33,8 @@ def join_marginals(marginals: Sequence[Marginal]) -> Estimates:
     joint = Covariance((scores @ scores.T)[None], np.array([df], dtype=float))
     parts, names = [_alone(x.estimates) for x in marginals], [x.name for x in marginals]
     joined = join_subgroups(parts, names, Joint(joint), base)
-    sentences = said_once([list(map(Finding, x.setting.estimand)) for x in parts], names, "for")
     setting = joined.setting._replace(
-        estimand=tuple(finding.message for finding in sentences),
+        estimand=said_once([x.setting.estimand for x in parts], names, "for"),
         findings=said_once([x.setting.findings for x in parts], names, "for"),
     )
     entries = tuple(entry._replace(subgroup="") for entry in joined.entries)

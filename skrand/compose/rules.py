@@ -63,8 +63,9 @@ class GainInput(NamedTuple):
                 f"{name} needs an estimator of a difference in means, such as ModelAssisted() on "
                 'scale="difference", since gains add up only on that scale.'
             )
-        experiment = read_for(estimator, recipe, table, given).held(name)
-        return cls(table, estimator, recipe._replace(average=WeightedMeans), experiment)
+        recipe = recipe._replace(average=WeightedMeans)
+        recipe.check()
+        return cls(table, estimator, recipe, read_for(estimator, recipe, table, given).held(name))
 
 
 def per_unit(

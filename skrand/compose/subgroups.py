@@ -93,9 +93,7 @@ def subgroup_effects(
         except ValueError as error:
             results.append(error)
     estimates = _joined(results, names, experiment).noting(findings)
-    if shown != names:
-        setting = estimates.setting._replace(subgroup_order=tuple(shown))
-        estimates = replace(estimates, setting=setting)
+    estimates = replace(estimates, setting=estimates.setting._replace(subgroup_order=tuple(shown)))
     estimates.announce()
     return Effects(estimates)
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from skrand.analysis.arms import concluded, describe
+from skrand.analysis.arms import ArmValues, concluded, describe
 from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
 from skrand.analysis.means import Means, Wording
 from skrand.data.experiment import Experiment
@@ -53,10 +53,8 @@ class Complier:
             )
         setting = describe(means, DIFFERENCE, _WORDING)
         intention = compare_arms(arms, DIFFERENCE, setting)
-        effect, (on_y, on_dose) = (
-            intention.value / compliance,
-            np.kron(np.eye(2)[:, None], differences),
-        )
+        effect = intention.value / compliance
+        on_y, on_dose = np.kron(np.eye(2)[:, None], differences)
         gradient = (on_y - effect[:, None] * on_dose) / compliance[:, None]
         arms = replace(arms, conditional=(effect, gradient))
         estimates = compare_arms(arms, DIFFERENCE, setting)
@@ -75,9 +73,12 @@ class Complier:
         findings = self._findings(intention, pivot, arms.arms)
         estimates = estimates.noting(x._replace(on_effect=True) for x in findings)
         mix = np.array([np.ones(len(arms.arms)), -np.append(effect.mean(), effect)])
-        analysis = concluded(means, arms, DIFFERENCE, estimates, mix, {"received": means.values[1]})
         share = compliance if len(effect) > 1 else compliance.item()
-        return replace(analysis, attributes=analysis.attributes | {"compliance_": share})
+        shown = means.columns._replace(
+            by_arm={"received": means.values[1]}, attributes={"compliance_": share}
+        )
+        removed, own = means.removed(estimates.error, gradient), ArmValues.of_means(arms)
+        return concluded(means._replace(columns=shown), estimates, gradient, removed, mix, own)
 
     def truth(self, potential: Potential) -> Array:
         y, dose = potential.means(self.columns)

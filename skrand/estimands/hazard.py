@@ -9,24 +9,29 @@ import numpy as np
 from skrand.analysis.arms import concluded
 from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
 from skrand.analysis.means import Means
+from skrand.analysis.pairs import Pairs
 from skrand.data.experiment import Experiment
 from skrand.design.covariance import Covariance
 from skrand.design.design import Design, generator
 from skrand.estimands.kaplan_meier import check_times, figure_curves
 from skrand.estimands.risk_sets import RiskSets
 from skrand.exceptions import Finding
+from skrand.inference.contrasts import Labelled
 from skrand.inference.estimates import Estimates
-from skrand.inference.intervals import errors
-from skrand.inference.logrank import AgainstControl, LogRank, Score, Test
-from skrand.inference.observed import Support
-from skrand.inference.scales import DIFFERENCE, Axis
+from skrand.inference.logrank import LogRank, Score, Test
+from skrand.inference.scales import Axis
 from skrand.inference.setting import Entry, Setting
 from skrand.numerics import Array
 
 AXES = {"ratio": Axis("hazard ratio", exponentiated=True), "log": Axis("log hazard ratio")}
-_NO_ARMS = (
+_NO_VALUES = (
     "A hazard ratio compares two arms, and neither has a value of its own. Use SurvivalEffect for "
     "each arm's survival, or plot.survival for the curves."
+)
+_NO_SUMS = (
+    "The hazard ratio of two arms is the quotient of their ratios to the control only if hazards "
+    "are proportional, so the one contrast that is supported is an arm against the control. Refit "
+    "with another control=, or use SurvivalEffect, which takes any contrast."
 )
 _SMALL_STRATUM = 30  # draws
 _REDRAWS = 200
@@ -71,7 +76,8 @@ class Hazard:
             experiment.derived(y if len(y) > 1 else y[0]),
             tuple(f"arm {arm!r} against the control" for arm in arms[1:]),
             by_arm={"events": counts},
-            attributes={"_tests": tests, "_curves": curves},
+            attributes={"_curves": curves},
+            kept=tests,
         )
 
     def _weights(self, design: Design) -> Array | None:
@@ -82,53 +88,29 @@ class Hazard:
         return weight if design.mass is None else weight * design.mass
 
     def effects(self, means: Means) -> Analysis:
-        columns, experiment = means.columns, means.columns.experiment
-        design, labels, pulls = experiment.design, experiment.arms, _pulls(means)
-        gradient = (np.eye(len(pulls))[:, :, None] * pulls).reshape(len(pulls), -1)
-        shift, covariance = gradient @ means.values.ravel(), means.covariance
-        error, df = errors(shift, covariance, gradient)
-        plain = covariance.matrix if means.unadjusted is None else means.unadjusted
-        plain = np.sqrt(np.maximum((gradient @ plain * gradient).sum(axis=1), 0))
-        support, notes = Support.under(design, columns.draws), list[Finding]()
-        inflation, lone = np.ones(len(df)), np.zeros(len(df), dtype=bool)
-        if means.options.variance == "auto" and support.few.any():
-            inflated = covariance.scaled(np.resize(support.inflation(), covariance.size))
-            inflation = np.maximum(inflated.along(gradient)[0] / np.maximum(error**2, 1e-300), 1)
-            df = np.minimum(df, support.df(pulls**2 / support.draws))
-            lone[:] = pulls[:, support.draws < 1 + 1e-9].any(axis=1)
-            notes += support.findings(labels, design.drawn)
-
-        within = self.stratify and design.stratified
-        given = zip(cast(list[Test], columns.attributes["_tests"]), shift, error, plain, inflation)
-        tests = [Test.adjusted(*each, within) for each in given]
-        value = np.array([test.root + test.shift for test in tests])
-        final = np.array([test.error for test in tests])
-        tests = [x._replace(factor=np.inf) if alone else x for x, alone in zip(tests, lone)]
+        experiment, pairs = means.columns.experiment, Pairs.of(means)
+        labels, within = experiment.arms, self.stratify and experiment.design.stratified
+        given = pairs.difference, pairs.error, pairs.plain, pairs.inflation
+        tests = [
+            Test.adjusted(*x, within) for x in zip(cast(list[Test], means.columns.kept), *given)
+        ]
+        value, error = np.array([(test.root + test.shift, test.error) for test in tests]).T
+        tests = [x._replace(factor=np.inf) if alone else x for x, alone in zip(tests, pairs.lone)]
+        covariance = _rescaled(means.covariance.transform(pairs.gradient), error)
         estimates = Estimates(
             tuple(Entry(f"{arm} vs {labels[0]}") for arm in labels[1:]),
             value,
             np.zeros(len(value)),
-            final,
-            replace(_rescaled(covariance.transform(gradient), final), most_dfs=df),
-            LogRank(tests, df),
+            error,
+            replace(covariance, most_dfs=pairs.df),
+            LogRank(tests, pairs.df),
             self.axis,
             self._setting(means, within),
-            arms=AgainstControl(labels, _NO_ARMS),
-        ).noting(after=[*notes, *_unbounded(value, labels)])
-
-        # The share of variance removed is the models' own, before any floor.
-        # An unadjusted entry gets a hair less than its own, so that rounding shows no cost.
-        shown = replace(estimates, error=np.where(np.isfinite(value), error, plain * (1 - 1e-15)))
-        arms = replace(means.arms(), conditional=(value, gradient))
-        mix = np.where(pulls < 0, 1 / len(pulls), pulls)
-        analysis = concluded(means, arms, DIFFERENCE, shown, mix, {})
-        dropped = "_tests", "arm_means_", "arm_means_cov_"
-        return replace(
-            analysis,
-            estimates=replace(analysis.estimates, error=final),
-            attributes={k: v for k, v in analysis.attributes.items() if k not in dropped},
-            arms_influence=None,
-        )
+            arms=Labelled(labels, _NO_VALUES, _NO_SUMS),
+        ).noting(after=[*pairs.findings, *_unbounded(value, labels)])
+        # The share removed is the models' own, before any floor. An infinite ratio is unadjusted.
+        removed = np.where(np.isfinite(value), means.removed(pairs.error, pairs.gradient), 0)
+        return concluded(means, estimates, pairs.gradient, removed, pairs.mix)
 
     def _setting(self, means: Means, within: bool) -> Setting:
         experiment = means.columns.experiment
@@ -180,11 +162,6 @@ class Hazard:
         arm = np.arange(len(y)).repeat(design.n_units)
         sets = RiskSets.of(y.ravel(), event.ravel(), arm, (mass * shares).ravel(), stratum)
         return self.axis.back(np.array([sets.score(arm).root() for arm in others]))
-
-
-def _pulls(means: Means) -> Array:
-    """Return each comparison's weights on the arms."""
-    return DIFFERENCE.of_means(means.values[0])[1]
 
 
 def _rescaled(covariance: Covariance, error: Array) -> Covariance:

@@ -1,16 +1,16 @@
 """The effect on a quantile of the outcome."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import ClassVar, cast
 
 import numpy as np
 
-from skrand.analysis.arms import ArmFit, concluded, describe
+from skrand.analysis.arms import ArmValues, concluded, describe
 from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
 from skrand.analysis.means import Means, Wording
 from skrand.data.experiment import Experiment
+from skrand.design.design import differences
 from skrand.exceptions import Finding, listing
 from skrand.inference.estimates import Estimates
 from skrand.inference.intervals import quantile
@@ -46,7 +46,7 @@ class Quantile:
             cuts.append(own.values[edge - 1])
             shares.append(own.shares[edge])
         below = (experiment.y <= np.array(cuts)[design.arm]) * 1.0
-        return Columns(experiment.derived(below), attributes={"steps": (steps, np.array(shares))})
+        return Columns(experiment.derived(below), kept=(steps, np.array(shares)))
 
     def effects(self, means: Means) -> Analysis:
         (level,), arms = self.levels, means.arms()
@@ -59,29 +59,21 @@ class Quantile:
         wording = Wording("Quantile", (sentence, f"Quantile level: {level}."))
         estimates = found.compared(describe(means, self.scale, wording))
         notes = list(_remarks(found, estimates))
-        if found.support is not None and found.support.few.any():
+        if found.support is not None:
             notes += found.support.findings(arms.arms, arms.observed.drawn)
 
         # What the adjustment removed is measured on the shares, which no step blurs.
-        error = np.sqrt(means.covariance.along(arms.contrasts(DIFFERENCE)[1])[0])
-        plain = means._replace(columns=means.columns._replace(attributes={}))
-        mix = np.ones((1, len(stretch)))
-        shown = concluded(plain, arms, DIFFERENCE, replace(estimates, error=error), mix, {})
-        fit = cast(ArmFit, shown.attributes["_fit"])
-        attributes = shown.attributes | {
-            "_fit": fit._replace(means=replace(arms, values=found.values), scale=self.scale),
-            "arm_means_": found.values,
-            "arm_means_cov_": found.covariance.transform(np.diag(found.slopes())).matrix,
-        }
-        estimates = replace(shown.estimates, error=estimates.error).noting(after=notes)
-        gradients = found.gradient(), -np.diag(found.slopes())
-        influence, own = (partial(means.by_row, x @ stretch) for x in gradients)
-        return Analysis(estimates, shown.shape, attributes, influence, None, own)
+        of_shares, slopes = differences(len(stretch)), np.diag(found.slopes())
+        removed = means.removed(np.sqrt(means.covariance.along(of_shares)[0]), of_shares)
+        covariance = found.covariance.transform(slopes).matrix
+        own = ArmValues("quantile", found.values, covariance, -slopes @ stretch)
+        gradient, mix = found.gradient() @ stretch, np.ones((1, len(stretch)))
+        return concluded(means, estimates.noting(after=notes), gradient, removed, mix, own)
 
     def _quantiles(self, means: Means) -> tuple[Quantiles, Array]:
         """Return the quantiles, and the map from the adjusted shares to shares at the level."""
         (level,), arms, options = self.levels, means.arms(), means.options
-        steps, shares = cast(tuple[list[Steps], Array], means.columns.attributes["steps"])
+        steps, shares = cast(tuple[list[Steps], Array], means.columns.kept)
         binomial, support = level * (1 - level), arms.observed.support
         factors = np.sqrt(binomial / np.where(shares < 1, shares * (1 - shares), np.inf))
         stretch = factors[:, None] * arms.own_gradient

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import ClassVar, cast
 
 import numpy as np
@@ -11,13 +10,15 @@ from scipy.special import logit
 from skrand.analysis.arms import concluded, describe
 from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
 from skrand.analysis.means import Means, Wording
+from skrand.analysis.pairs import Pairs
 from skrand.data.experiment import Experiment
 from skrand.exceptions import Finding, ValidityWarning
+from skrand.inference.contrasts import Labelled
 from skrand.inference.estimates import Estimates
-from skrand.inference.intervals import Wald, errors
+from skrand.inference.intervals import Wald
 from skrand.inference.scales import DIFFERENCE, Axis
 from skrand.inference.setting import Entry
-from skrand.inference.wins import Opponents, WinLimits, credited_draws
+from skrand.inference.wins import WinLimits, credited_draws
 from skrand.numerics import Array
 
 _WORDING = Wording(
@@ -26,6 +27,15 @@ _WORDING = Wording(
         "Estimated: the chance that a treated unit's outcome is above that of a control, ties "
         "counting half; no effect is 0.5, or odds of 1. It is not the share of units that gain.",
     ),
+)
+_NO_VALUES = (
+    "A win probability belongs to two arms, so an arm has no value of its own. For each arm's mean "
+    "or median, use ModelAssisted or QuantileEffect."
+)
+_NO_SUMS = (
+    "Win probabilities are not transitive, so those against the control do not give this contrast. "
+    "To compare two treated arms, refit with one of them as control=; to pool arms, give them one "
+    'label. factor_effects needs average="assigned" and order=1.'
 )
 _OVERLAP = 3  # draws' worth of the rarer result, which an adjustment needs
 _THIN = Finding(
@@ -69,70 +79,45 @@ class Wins:
         return Columns(
             experiment.derived(y if len(y) > 1 else y[0]),
             tuple(f"arm {arm!r}" for arm in experiment.arms[1:]),
-            attributes={"_wins": wins},
+            kept=wins,
         )
 
     def effects(self, means: Means) -> Analysis:
-        experiment, arms = means.columns.experiment, means.arms()
-        wins, support = cast(Array, means.columns.attributes["_wins"]), arms.observed.support
-        each = np.eye(len(wins))
-        pairs = np.hstack([-np.ones((len(wins), 1)), each])
-        gradient = (each[:, :, None] * pairs).reshape(len(wins), -1)
-        difference = gradient @ means.values.ravel()
-        covariance = replace(arms.covariance, expected=means.covariance.expected)
-        error, df = errors(difference, covariance, gradient)
-
-        apart, shift = (wins == 0) | (wins == 1), difference - (2 * wins - 1)
+        design, arms, pairs = means.columns.experiment.design, means.arms(), Pairs.of(means)
+        wins, draws = cast(Array, means.columns.kept), arms.observed.support.draws
+        error, gradient = pairs.error * np.sqrt(pairs.inflation), pairs.gradient
+        apart, shift = (wins == 0) | (wins == 1), pairs.difference - (2 * wins - 1)
         findings, stretch = list(_apart(arms.arms, apart)), np.ones(len(wins))
         if means.unadjusted is not None:
             # Near 0 or 1 the log odds would magnify a model's noise without bound.
-            least = np.minimum(support.draws[0], support.draws[1:])
-            thin = (
-                ~apart
-                & (np.minimum(wins, 1 - wins) * least < _OVERLAP)
-                & (np.abs(wins - 0.5) > 0.35)
-            )
-            plain = np.sqrt((gradient @ means.unadjusted * gradient).sum(axis=1))
-            stretch = np.divide(plain, error, out=stretch, where=thin & (error > 0))
+            rarer = np.minimum(wins, 1 - wins) * np.minimum(draws[0], draws[1:])
+            thin = ~apart & (rarer < _OVERLAP) & (np.abs(wins - 0.5) > 0.35)
+            stretch = np.divide(pairs.plain, error, out=stretch, where=thin & (error > 0))
             error, shift = error * stretch, shift * ~thin
             findings += [_THIN] * bool(thin.any())
         # Placements lie in 0 to 1, so a smaller error is rounding, of the variance or of them.
-        noise = 1e-14 * (gradient**2 @ covariance.matrix.diagonal()) + 1e-24
+        noise = 1e-14 * (gradient**2 @ arms.covariance.matrix.diagonal()) + 1e-24
         flat = apart | (error**2 <= noise)
         slope = np.divide(1, wins * (1 - wins), out=np.zeros(len(wins)), where=~apart)
         value = logit(wins) + slope * np.where(np.abs(shift) < 1e-12, 0, shift)
         error, slope = error * ~flat, slope * ~flat
-        spread, moved = error * slope, gradient * (slope * stretch)[:, None]
-        joint = covariance.transform(moved)
-        if arms.variance == "auto" and support.few.any():
-            df = np.minimum(df, support.df(pairs**2 / support.draws))
-            spread = np.where(pairs[:, support.draws < 1 + 1e-9].any(axis=1), np.inf, spread)
-            joint = replace(joint, most_dfs=df)
-            findings += support.findings(arms.arms, arms.observed.drawn)
-        draws = credited_draws(value, support.draws, experiment.design.assigned)
-        pivot = WinLimits(Wald(value, 0.0, spread, df), flat, draws)
-
-        entries = tuple(
-            Entry(f"{arm} vs {arms.arms[0]}", constant=tied, known=known)
-            for arm, tied, known in zip(
-                arms.arms[1:], (flat & (value == 0)).tolist(), apart.tolist()
-            )
-        )
-        setting = describe(means, replace(DIFFERENCE, axis=self.axis), _WORDING)
-        found = Estimates(
-            entries, value, np.zeros(len(value)), error, joint, pivot, self.axis, setting
-        )
-        # The share of variance removed is that of the placements, so the slope comes afterwards.
-        mix = np.hstack([np.full((len(wins), 1), 1 / len(wins)), each])
-        arms = replace(arms, conditional=(difference, gradient))
-        analysis = concluded(means, arms, DIFFERENCE, found.noting(after=findings), mix, {})
-        return Analysis(
-            replace(analysis.estimates, error=error * slope, arms=Opponents(arms.arms)),
-            analysis.shape,
-            {k: v for k, v in analysis.attributes.items() if not k.startswith("arm_means")},
-            partial(means.by_row, moved),
-            moved,
-        )
+        moved = gradient * (slope * stretch)[:, None]
+        covariance = replace(arms.covariance, expected=means.covariance.expected).transform(moved)
+        wald = Wald(value, 0.0, np.where(pairs.lone, np.inf, error * slope), pairs.df)
+        each = zip(arms.arms[1:], (flat & (value == 0)).tolist(), apart.tolist())
+        estimates = Estimates(
+            tuple(Entry(f"{x} vs {arms.arms[0]}", constant=c, known=k) for x, c, k in each),
+            value,
+            np.zeros(len(value)),
+            error * slope,
+            replace(covariance, most_dfs=pairs.df) if pairs.findings else covariance,
+            WinLimits(wald, flat, credited_draws(value, draws, design.assigned)),
+            self.axis,
+            describe(means, replace(DIFFERENCE, axis=self.axis), _WORDING),
+            arms=Labelled(arms.arms, _NO_VALUES, _NO_SUMS),
+        ).noting(after=[*findings, *pairs.findings])
+        # The share of variance removed is that of the placements, without the slope.
+        return concluded(means, estimates, moved, means.removed(error, gradient), pairs.mix)
 
     def truth(self, potential: Potential) -> Array:
         return self.axis.back(logit(potential.means(self.columns).diagonal(1).clip(0, 1)))

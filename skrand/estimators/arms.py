@@ -26,7 +26,6 @@ class ArmsEstimator(EffectEstimator):
 
     outcome_names_: Array
     _fit: ArmFit | list[ArmFit]
-    _value_name = "mean"  # of an arm, in the summary; empty if it has no value of its own
 
     @property
     def _fits(self) -> list[ArmFit]:
@@ -45,18 +44,16 @@ class ArmsEstimator(EffectEstimator):
         check_is_fitted(self)
         found = estimates_of(self.result_)
         effects, rows = iter(found.rows()), list[Row]()
+        labels = list(map(str, self._fits[0].arms))
         for name, fit in zip(self.outcome_names_, self._fits):
-            for k, (size, mean) in enumerate(zip(fit.means.observed.sizes, fit.means.values)):
+            for k, label in enumerate(labels):
                 row: Row = {"outcome": name} if len(self._fits) > 1 else {}
-                row |= {"arm": str(self.arms_[k]), "units": int(size)}
-                row |= {column: values[k].item() for column, values in fit.by_arm.items()}
-                row |= {self._value_name: float(mean)} if self._value_name else {}
+                row |= {"arm": label, **{key: x[k].item() for key, x in fit.by_arm.items()}}
                 if k:
                     row |= next(effects)
                 if k and fit.predictors:
                     row["variance_removed"] = float(fit.removed[k - 1])
                 rows.append(row)
-        labels = [str(arm) for arm in self._fits[0].means.arms]
         shown = [labels.index(x) for x in found.setting.arm_order] or range(len(labels))
         order = [start + k for start in range(0, len(rows), len(shown)) for k in shown]
         return from_rows(rows, found.setting.title, found.notes(), order=order)
@@ -171,7 +168,7 @@ class PredictionsMixin:
         outcomes = [
             fit.predictors[0].predict(X)
             if fit.predictors
-            else np.tile(fit.means.values, (X.shape[0], 1))
+            else np.tile(fit.by_arm["mean"], (X.shape[0], 1))
             for fit in self._fits
         ]
         return outcomes[0] if len(outcomes) == 1 else np.stack(outcomes, axis=1)

@@ -59,8 +59,6 @@ class HazardRatio(CensoredEstimator):
     0.2
     """
 
-    _value_name = ""
-
     def __init__(
         self,
         model: Model = None,

@@ -91,7 +91,7 @@ class _PredictionsOnly(PredictionsMixin, ArmsEstimator):
         for fit in self._fits:
             matrix, outcomes = fit.predictors[0].features.transform(X), fit.predictors[0].fitted
             assert isinstance(outcomes, OutcomeModels)
-            limits = partial(prediction_limits, outcomes, fit.means.covariance, level=setting.level)
+            limits = partial(prediction_limits, outcomes, fit.covariance, level=setting.level)
             starts = range(0, len(matrix), 4096)
             results.append(np.concatenate([limits(matrix[i : i + 4096]) for i in starts]))
         return np.stack(results, axis=1).reshape(X.shape[0], *np.shape(self.conf_int_))

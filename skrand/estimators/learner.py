@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skrand.analysis.estimand import Options
 from skrand.analysis.path import Recipe, adjusted_columns
-from skrand.analysis.unit_effects import PseudoOutcomes
+from skrand.analysis.unit_effects import PseudoOutcomes, unit_effects
 from skrand.data.experiment import Experiment
 from skrand.data.reading import read_experiment
 from skrand.data.sources import rereadable
@@ -198,7 +198,9 @@ class EffectLearner(ExperimentMixin, BaseEstimator):
 def learn(learner: EffectLearner, experiment: Experiment) -> Learned:
     """Fit a learner's models to checked rows, and leave the learner as it is."""
     rng = generator(learner.random_state)
-    recipe = Recipe(Mean(), _plan(learner, experiment.design), Options(learner.missing))
+    recipe = Recipe(
+        Mean(), _plan(learner, experiment.design), Options(learner.missing), unit_effects
+    )
     recipe.check()
     columns, adjustments, findings = adjusted_columns(recipe, experiment.counted())
     adjustment, rows = adjustments.parts[0], columns.experiment

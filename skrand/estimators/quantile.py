@@ -61,8 +61,6 @@ class QuantileEffect(ArmsEstimator):
     (-1.0, [-19.0, 13.0])
     """
 
-    _value_name = "quantile"
-
     def __init__(
         self,
         model: Model = None,

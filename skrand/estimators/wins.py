@@ -59,8 +59,6 @@ class WinProbability(ArmsEstimator):
     0.75
     """
 
-    _value_name = ""
-
     def __init__(
         self,
         model: Model = None,

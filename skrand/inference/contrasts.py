@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from skrand.data.labelled import by_label
-from skrand.exceptions import listing
+from skrand.exceptions import Finding, listing
 from skrand.inference.estimates import Estimates
 from skrand.inference.options import check_choice
 from skrand.inference.scales import Axis
@@ -22,13 +22,16 @@ class Labelled:
     """``Arms`` of which only the labels are known."""
 
     labels: Sequence[object]
-    reason: str  # why they have no values of their own
+    no_values: str  # why they have no values of their own
+    no_sums: str = ""  # if so, why their comparisons with the control say nothing of one another
 
     def own(self, setting: Setting) -> Estimates:
-        raise ValueError(self.reason)
+        raise ValueError(self.no_values)
 
     def pivot(self, weights: Array, setting: Setting) -> None:
-        return None
+        single = (np.count_nonzero(weights, axis=1) == 1) & (np.abs(weights).max(axis=1) == 1)
+        if self.no_sums and not single.all():
+            raise ValueError(self.no_sums)
 
 
 def own_values(found: Estimates) -> Estimates:
@@ -39,10 +42,11 @@ def own_values(found: Estimates) -> Estimates:
             "control's, and this is none. Call it on the fit's result_, before contrast()."
         )
     own, setting = found.arms.own(found.setting._replace(findings=())), found.setting
-    kept = [x for x in setting.findings if not x.on_effect]
-    sentences = [x for x in setting.estimand if "Estimated: " not in x]
+    estimand, findings = (
+        tuple(x for x in said if not x.on_effect) for said in (setting.estimand, setting.findings)
+    )
     title = f"Each arm's {own.axis.words}, as assigned"
-    setting = setting._replace(title=title, estimand=tuple(sentences), findings=tuple(kept))
+    setting = setting._replace(title=title, estimand=estimand, findings=findings)
     own = replace(own, setting=setting, schedule=found.schedule).noting(after=own.setting.findings)
     return own.corrected(found.correction) if found.correction else own
 
@@ -63,7 +67,7 @@ def contrast(found: Estimates, weights: Any, over: str = "arm") -> Estimates:
         f"Contrasts: weighted sums over the {over}s" + ", of the log odds" * found.axis.logistic
     )
     sentence += ", of the logs; an average is a geometric one." if found.axis.exponentiated else "."
-    estimand = (*found.setting.estimand, sentence)
+    estimand = (*found.setting.estimand, Finding(sentence))
     return replace(result, setting=found.setting._replace(title=title, estimand=estimand))
 
 

@@ -292,8 +292,7 @@ class Estimates:
             finding.announce()
 
     def noting(self, before: Iterable[Finding] = (), after: Iterable[Finding] = ()) -> Estimates:
-        findings = tuple(dict.fromkeys([*before, *self.setting.findings, *after]))
-        return replace(self, setting=self.setting._replace(findings=findings))
+        return replace(self, setting=self.setting.noting(before, after))
 
     def only(self, index: Array) -> Estimates:
         """Return some of the entries."""
@@ -407,7 +406,7 @@ class Estimates:
             interval += " Each holds on its own; corrected() makes them hold together."
         tested = [self.hypothesis.sentence(self.axis, setting.level)] if self.hypothesis else []
         findings = map(str, setting.findings)
-        return [*tested, *setting.estimand, *setting.sentences(), interval, *findings]
+        return [*tested, *map(str, setting.estimand), *setting.sentences(), interval, *findings]
 
     def table(self) -> Table:
         keys = [key for key in ("outcome", "subgroup") if getattr(self.entries[0], key)] + ["term"]

@@ -133,9 +133,8 @@ def _joined(
     ]
     value, null, error = np.hstack([(x.value, x.null, x.error) for x in parts])[:, order]
     settings = [part.setting for part in parts]
-    sentences = said_once([[Finding(text) for text in s.estimand] for s in settings], names, kind)
     setting = base._replace(
-        estimand=tuple(finding.message for finding in sentences),
+        estimand=said_once([s.estimand for s in settings], names, kind),
         method=" or ".join(dict.fromkeys(s.method for s in settings)),
         n_events=base.n_events and sum(s.n_events or 0 for s in settings),
         smallest_arm=min(s.smallest_arm for s in settings),

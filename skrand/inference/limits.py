@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
 from skrand.design.covariance import Covariance
+from skrand.design.design import differences
 from skrand.design.tails import FEW
 from skrand.exceptions import Finding, ValidityWarning, listing
 from skrand.inference.estimates import Estimates
@@ -53,10 +53,9 @@ class ArmMeans:
 
     @property
     def own_gradient(self) -> Array:
-        plain = self.jacobian is None
-        return (
-            np.eye(len(self.values), self.covariance.size) if plain else cast(Array, self.jacobian)
-        )
+        if self.jacobian is not None:
+            return self.jacobian
+        return np.eye(len(self.values), self.covariance.size)
 
     def own_covariance(self) -> Array:
         matrix = self.with_unseen_events().matrix
@@ -107,7 +106,7 @@ def compare_arms(
     if means.variance == "auto":
         varying = gradient * ~flat[:, None] if degenerate else gradient
         if not degenerate and _are_rare_rates(means, scale):
-            rows = DIFFERENCE.of_means(means.values)[1]
+            rows = differences(len(means.arms))
             pivot = _for_rates(means, scale, rows if weights is None else weights @ rows, gradient)
             findings.append(_RATES)
         else:
@@ -150,9 +149,9 @@ class ComparedMeans:
         error, df = errors(value, covariance, gradient)
         support, each = observed.support, np.eye(len(value))
         flat = _without_variance(means, gradient, error) & ~observed.constant
-        wald = Wald(value, value, error, np.minimum(df, support.df(each / support.draws)))
+        wald = Wald(value, value, error, np.minimum(df, support.most_df(each)))
         wald = _allow_unseen(wald, flat, gradient, observed, setting.level)
-        lone = support.few & (support.draws < 1 + 1e-9)
+        lone = support.few & support.lone
         pivot: Pivot = replace(wald, spread=np.where(lone, np.inf, wald.spread))
         if means.variance == "auto" and _are_rare_rates(means, DIFFERENCE):
             pivot = _for_rates(means, DIFFERENCE, each, gradient)
@@ -205,8 +204,8 @@ def _widened(
         pivot = replace(pivot, lean=capped(lean, error, scale))
         findings.append(_SKEWED)
     if support.few.any():
-        lone = pulls[:, support.draws < 1 + 1e-9].any(axis=1)
-        df = np.minimum(pivot.df, support.df(pulls**2 / support.draws))
+        lone = pulls[:, support.lone].any(axis=1)
+        df = np.minimum(pivot.df, support.most_df(pulls))
         pivot = replace(pivot, df=df, spread=np.where(lone, np.inf, pivot.spread))
         findings += support.findings(means.arms, observed.drawn)
     if observed.width and scale.name == "difference":

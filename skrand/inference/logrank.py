@@ -8,8 +8,6 @@ import numpy as np
 from scipy import optimize
 from scipy.special import expit
 
-from skrand.inference.contrasts import Labelled
-from skrand.inference.setting import Setting
 from skrand.numerics import Array
 
 _MOST_TIMES = 5000
@@ -124,15 +122,3 @@ class LogRank:
 
     def evidence(self) -> Array:
         return np.array([test.statistic(-test.shift) for test in self.tests])
-
-
-class AgainstControl(Labelled):
-    """``Arms`` whose comparisons with the control say nothing of one another."""
-
-    def pivot(self, weights: Array, setting: Setting) -> None:
-        if (np.count_nonzero(weights, axis=1) > 1).any():
-            raise ValueError(
-                "The hazard ratio of two arms is the quotient of their ratios to the control only "
-                "if hazards are proportional, so contrasts of several arms are not supported. "
-                "Refit with another control=, or use SurvivalEffect, which takes any contrast."
-            )

@@ -38,9 +38,14 @@ class Support(NamedTuple):
         assigned = design.assigned.sum(axis=0) if design.partial else usual
         return cls.of(usual if draws is None else draws, usual, assigned)
 
+    @property
+    def lone(self) -> Array:
+        """Which arms rest on one draw."""
+        return self.draws < 1 + 1e-9
+
     def inflation(self) -> Array:
         """Return what turns n / (n - 1) in each arm's variance into k / (k - 1)."""
-        k = np.where(self.few & (self.draws > 1 + 1e-9), self.draws, self.usual)
+        k = np.where(self.few & ~self.lone, self.draws, self.usual)
         return np.maximum((1 - 1 / self.usual) / np.maximum(1 - 1 / k, 1e-9), 1)
 
     def df(self, terms: Array) -> Array:
@@ -54,9 +59,13 @@ class Support(NamedTuple):
             (self.few & (terms > 0)).any(axis=-1), 1 / np.maximum(spread, 1e-300), np.inf
         )
 
+    def most_df(self, pulls: Array) -> Array:
+        """The same for weighted sums of the arms, were their outcomes equally variable."""
+        return self.df(pulls**2 / self.draws)
+
     def findings(self, arms: Sequence[object], drawn: str) -> Iterator[Finding]:
         for arm in np.flatnonzero(self.few).tolist():
-            if self.draws[arm] < 1 + 1e-9:
+            if self.lone[arm]:
                 yield Finding(
                     f"The estimate for arm {arms[arm]!r} rests on one {drawn}, whose noise cannot "
                     "be measured, so its interval is unbounded. Ask a question that more answer.",

@@ -9,10 +9,11 @@ from functools import cached_property, reduce
 import numpy as np
 
 from skrand.design.covariance import Covariance
+from skrand.design.design import differences
 from skrand.inference.estimates import Estimates
 from skrand.inference.intervals import inverted
 from skrand.inference.observed import Support
-from skrand.inference.scales import DIFFERENCE, Axis, Scale
+from skrand.inference.scales import Axis, Scale
 from skrand.inference.setting import Entry, Setting
 from skrand.inference.steps import Ladder
 from skrand.numerics import Array
@@ -150,8 +151,8 @@ class Quantiles:
             pulls = weights * self.slopes(logged)
             apart = np.maximum(pulls**2 @ own, 1e-300)
             ratio = np.maximum(ratio, self.covariance.along(pulls)[0] / apart)
-        if self.support is not None and self.support.few.any():
-            df = np.minimum(df, self.support.df(weights**2 / self.support.draws))
+        if self.support is not None:
+            df = np.minimum(df, self.support.most_df(weights))
         factors = np.maximum(np.sqrt(ratio)[:, None], self.least)
         return Woodruff(self.ladders, logged, weights, factors, df)
 
@@ -161,7 +162,7 @@ class Quantiles:
 
     def gradient(self) -> Array:
         """Return that of the effects, in the arms' distribution functions."""
-        return -DIFFERENCE.of_means(self.values)[1] * self.slopes(self.scale.link == "log")
+        return -differences(len(self.labels)) * self.slopes(self.scale.link == "log")
 
     def compared(self, setting: Setting) -> Estimates:
         value, spread = self.scale.of_means(self.values)[0], self._spread(self.gradient())

@@ -1,5 +1,6 @@
 """What each estimate is about, and how a result came about."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from skrand.exceptions import Finding
@@ -26,7 +27,7 @@ class Setting(NamedTuple):
     """How some estimates came about."""
 
     title: str
-    estimand: tuple[str, ...]  # sentences on what was estimated, and with which model
+    estimand: tuple[Finding, ...]  # what was estimated, and with which model
     design: str
     population: str
     method: str  # the variance that was used
@@ -34,11 +35,14 @@ class Setting(NamedTuple):
     n_units: int
     smallest_arm: int  # in draws
     findings: tuple[Finding, ...] = ()
-    n_read: int = 0  # with the units that were left out, if any
+    n_read: int = 0  # with the units that were left out
     n_events: int | None = None  # where they measure the information, in place of the units
-    # The order of tables and figures, where it is not that of the entries.
+    # The order of tables and figures. Where it is empty, they follow the entries.
     arm_order: tuple[str, ...] = ()
     subgroup_order: tuple[str, ...] = ()
+
+    def noting(self, before: Iterable[Finding] = (), after: Iterable[Finding] = ()) -> "Setting":
+        return self._replace(findings=tuple(dict.fromkeys([*before, *self.findings, *after])))
 
     def sentences(self) -> list[str]:
         return [f"Design: {self.design}.", f"Target: {_TARGETS[self.population]}."]

@@ -1,15 +1,12 @@
-"""Limits for log win odds, and what stands behind them."""
+"""Limits for log win odds."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NoReturn
 
 import numpy as np
 from scipy.special import expit, gammaln
 
 from skrand.inference.intervals import Wald, quantile
 from skrand.inference.scales import Axis
-from skrand.inference.setting import Setting
 from skrand.numerics import Array
 
 _COMPARED = "ratio of win odds"
@@ -60,26 +57,3 @@ def credited_draws(value: Array, draws: Array, assigned: Array) -> Array:
     smallest = np.clip(2 * np.exp(-ways.sum(axis=0)), 1e-300, 0.99)
     most = quantile(np.inf, smallest) ** 2 / np.maximum(np.abs(np.tanh(value / 2)), 1e-9)
     return np.minimum(np.minimum(draws[0], draws[1:]), most)
-
-
-@dataclass(frozen=True)
-class Opponents:
-    """``Arms`` that have no values of their own: each was ranked against the control alone."""
-
-    labels: Sequence[object]
-
-    def own(self, setting: Setting) -> NoReturn:
-        raise ValueError(
-            "A win probability belongs to two arms, so an arm has no value of its own. For each "
-            "arm's mean or median, use ModelAssisted or QuantileEffect."
-        )
-
-    def pivot(self, weights: Array, setting: Setting) -> None:
-        single = (np.count_nonzero(weights, axis=1) == 1) & (np.abs(weights).max(axis=1) == 1)
-        if not single.all():
-            raise ValueError(
-                "Win probabilities are not transitive, so those against the control do not give "
-                "this contrast. To compare two treated arms, refit with one of them as control=; "
-                'to pool arms, give them one label. factor_effects needs average="assigned" and '
-                "order=1."
-            )
