@@ -15,7 +15,7 @@ import skrand
 from tests.test_docs import ROOT, blocks
 
 LAYERS = """plot planning simulation compose estimators estimands analysis models inference data
-design numerics datasets exceptions"""
+design datasets numerics exceptions"""
 EXTRAS = "pandas", "polars", "pyarrow", "matplotlib", "dask", "distributed", "duckdb", "ibis"
 HIDE_EXTRAS = f"""
 import sys
@@ -90,7 +90,7 @@ def test_no_package_reads_anothers_underscored_names():
     package = Path(skrand.__file__).parent
     for folder in (path for path in package.iterdir() if (path / "__init__.py").exists()):
         trees = {path: ast.parse(path.read_text("utf-8")) for path in folder.glob("*.py")}
-        own = set().union(*map(private_names, trees.values()), {"_replace", "_make"})
+        own = set().union(*map(private_names, trees.values()), {"_replace", "_make", "_fields"})
         for path, tree in trees.items():
             for node in ast.walk(tree):
                 if isinstance(node, ast.ImportFrom):

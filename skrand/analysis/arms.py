@@ -18,6 +18,7 @@ from skrand.models.adapters import is_shrunk
 from skrand.models.adjustment import Predictor
 from skrand.numerics import Array
 
+_NO_LOSS = -5e-4  # a share removed that prints as 0.0%
 _COSTLY = Finding(
     "The adjustment cost precision. Report this result, since choosing by it would void the "
     'interval; for the next experiment, consider GLM(shrinkage="auto").'
@@ -87,7 +88,7 @@ def concluded(
     """Add what the estimator shows beside the estimates, whose ``gradient`` is in the means."""
     columns, notes = means.columns, means.columns.findings
     predictors = [x.predictor for x in means.adjustments.by_column() if x.predictor is not None]
-    if max(removed.tolist()) < 0 and not is_shrunk(predictors[0].features.model):
+    if max(removed.tolist()) < _NO_LOSS and not is_shrunk(predictors[0].features.model):
         notes = _COSTLY, *notes
     models = [predictor.models() for predictor in predictors]
     by_arm = {"units": columns.experiment.design.sizes, **columns.by_arm}

@@ -2,19 +2,10 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import (
-    Any,
-    ClassVar,
-    Literal,
-    NamedTuple,
-    Protocol,
-    TypeAlias,
-    TypeVar,
-    cast,
-    runtime_checkable,
-)
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -28,59 +19,41 @@ from skrand.numerics import Array
 from skrand.numerics.rows import Block
 from skrand.numerics.sums import Keyed
 
-Found = TypeVar("Found", contravariant=True)
+Found = TypeVar("Found")
 # Whether y may hold several outcomes: no; each analysed alone; or as columns of one fit.
 Outcomes: TypeAlias = Literal["one", "each", "together"]
 
 
-class Estimand(Protocol[Found]):
+class Estimand(ABC, Generic[Found]):
     """A question. It knows nothing of sources, designs, missing outcomes or learners."""
 
-    roles: ClassVar[tuple[str, ...]]  # the columns that it needs beside y and z
     outcomes: ClassVar[Outcomes]
+    roles: ClassVar[tuple[str, ...]] = ()  # the columns that it needs beside y and z
+    reads_order: ClassVar[bool] = False  # only y's order counts, so y may be an ordered categorical
+    reads_covariates: ClassVar[bool] = False  # X defines it, so must not have been fitted to y
 
     def columns(self, experiment: Experiment) -> Columns:
         """Return what to average."""
+        return Columns(experiment)
 
+    @abstractmethod
     def effects(self, found: Found, /) -> Analysis:
         """Return the effects, as a function of what the path found for those columns."""
 
+    @abstractmethod
     def truth(self, potential: Potential) -> Array:
         """Return the same from every unit's outcomes in every arm."""
 
-
-@runtime_checkable
-class Shifts(Protocol):
-    """An estimand for which a constant effect has a meaning, as in a randomization interval."""
+    def parts(self) -> Mapping[str, Self]:
+        """Return by name the questions that it asks of each outcome, such as several quantiles."""
+        return {"": self}
 
     def sharp_null(self, experiment: Experiment) -> tuple[Estimand[Any], Array | None]:
-        """Return what to test once that effect is taken out of y, and what it multiplies."""
+        """Return what to test once a constant effect is taken out of y, and what that multiplies.
 
-
-@runtime_checkable
-class ReadsCovariates(Protocol):
-    """An estimand that X defines, so that no column of X may have been fitted to y."""
-
-    reads_covariates: ClassVar[bool]
-
-
-@runtime_checkable
-class ReadsOrder(Protocol):
-    """An estimand for which only the order of y counts, so that y may be an ordered categorical."""
-
-    reads_order: ClassVar[bool]
-
-
-@runtime_checkable
-class Parted(Protocol):
-    """An estimand that asks several questions of each outcome, as a list of quantiles does."""
-
-    def parts(self) -> Mapping[str, Estimand[Any]]:
-        """Return each by its name. Their entries are joined as those of outcomes are."""
-
-
-def parts_of(estimand: Estimand[Any]) -> Mapping[str, Estimand[Any]]:
-    return estimand.parts() if isinstance(estimand, Parted) else {"": estimand}
+        None says that a constant effect has no meaning.
+        """
+        return self, None
 
 
 class Events(NamedTuple):

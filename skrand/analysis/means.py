@@ -10,7 +10,7 @@ import numpy as np
 
 from skrand.analysis.averages import Averages, assisted_influence, averages, linear_averages
 from skrand.analysis.estimand import Columns, Options
-from skrand.analysis.precision import plain_influence, unadjusted_covariance
+from skrand.analysis.precision import plain_influence, plain_request, unadjusted_covariance
 from skrand.analysis.variances import choose_variance, sharpened
 from skrand.data.experiment import Experiment
 from skrand.design.covariance import Covariance
@@ -159,7 +159,7 @@ def assisted_means(columns: Columns, adjustments: Adjustments, options: Options)
         # The unadjusted covariance shares the passes, which are dear on a stream.
         own = np.array([each.observed for each in found])
         both = adjustments.rows.map(lambda b: [of_block(b), [plain_influence(design, own, b)]])
-        spread, other = covariances(design, both, [request, Request("centred")], population)
+        spread, other = covariances(design, both, [request, plain_request(design, own)], population)
         plain = other.matrix
     else:
         spread = covariance(design, influence, request, population)

@@ -13,6 +13,7 @@ from skrand.data.experiment import Experiment
 from skrand.design.design import Design
 from skrand.design.losses import loss_classes, pooled_cells
 from skrand.exceptions import Finding, ValidityWarning
+from skrand.inference.joint import joint_test
 from skrand.inference.limits import compare_arms
 from skrand.inference.scales import DIFFERENCE
 from skrand.models.adjustment import Adjustment, Adjustments
@@ -36,7 +37,7 @@ def attrition_p_value(experiment: Experiment) -> float:
     means = assisted_means(Columns(experiment), ArmMeansOnly().fit(experiment), Options())
     setting = means.options.setting(experiment.design, "", (), means.method)
     found = compare_arms(means.arms(), DIFFERENCE, setting)
-    return found.joint_test().p_value if found.error.all() else float(found.p_value.min())
+    return joint_test(found).p_value if found.error.all() else float(found.p_value.min())
 
 
 def missing_findings(experiment: Experiment, seen: Experiment, method: str) -> Iterator[Finding]:
@@ -70,8 +71,8 @@ def loss_findings(experiment: Experiment, seen: Experiment) -> Iterator[Finding]
         shares = ", ".join(f"{share:.1%}" for share in counts / design.sizes)
         yield Finding(
             f"The arms lose clearly different shares of their outcomes ({shares}), so the "
-            "treatment changed who is observed. attrition_bounds gives what holds without an "
-            "assumption on why outcomes are missing.",
+            "treatment changed who is observed. attrition_bounds bounds the effect if it did so in "
+            'one direction only or, with method="worst_case", in any way.',
             ValidityWarning,
         )
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skrand.analysis.dropout import adjusted_visit, check_visits, dropout_findings, visits_of
-from skrand.analysis.estimand import Analysis, Columns, Estimand, Options, parts_of
+from skrand.analysis.estimand import Analysis, Columns, Estimand, Options
 from skrand.analysis.means import assisted_means, joint_covariance
 from skrand.analysis.missing import missing_findings, reweighted
 from skrand.data.covariates import column_names
@@ -63,7 +63,7 @@ class Recipe(NamedTuple):
 def analyse(recipe: Recipe, experiment: Experiment) -> Analysis:
     """Estimate the effects on each outcome. Nothing is changed, and no warning is given yet."""
     design, variance = experiment.design, recipe.options.variance
-    n_parts = len(experiment.outcome_names) * len(parts_of(recipe.estimand))
+    n_parts = len(experiment.outcome_names) * len(recipe.estimand.parts())
     check_entries(n_parts * (design.n_arms - 1))
     if variance in _NEED_ROWS:
         experiment.held(f'variance="{variance}"')
@@ -87,7 +87,7 @@ def analyse(recipe: Recipe, experiment: Experiment) -> Analysis:
 
 def _outcomes(recipe: Recipe, experiment: Experiment) -> Analysis:
     """Fit the outcomes in the same passes where that changes nothing; otherwise one by one."""
-    if len(experiment.outcome_names) == 1 == len(parts_of(recipe.estimand)):
+    if len(experiment.outcome_names) == 1 == len(recipe.estimand.parts()):
         return _one(recipe, experiment)
     if not (_may_share(recipe, experiment) and (fits := recipe.plan.fit_together(experiment))):
         return _one_by_one(_one, recipe, experiment, "Outcome")
@@ -123,7 +123,7 @@ def _one_by_one(
 ) -> Analysis:
     """Ask each of the estimand's questions of each outcome, and join the answers."""
     outcomes = experiment.held("With these options, a fit to several outcomes").each_outcome()
-    questions, names, parts = parts_of(recipe.estimand), [], []
+    questions, names, parts = recipe.estimand.parts(), [], []
     for outcome, own in zip(experiment.outcome_names, outcomes):
         earlier = [x for x in own.findings if x not in experiment.findings]
         for question, estimand in questions.items():

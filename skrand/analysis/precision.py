@@ -23,6 +23,12 @@ def plain_influence(design: Design, means: Array, block: Block) -> Influence:
     )
 
 
+def plain_request(design: Design, means: Array) -> Request:
+    """Ask for the variance that a fit without a model would have, rules for lone draws and all."""
+    places = np.arange(means.size).reshape(means.shape)
+    return Request("centred", places if design.borrowing.any() else None)
+
+
 def unadjusted_covariance(
     columns: Columns, fitted: Design, found: Sequence[Averages], population: str
 ) -> Array:
@@ -35,7 +41,7 @@ def unadjusted_covariance(
     sums = rows.sums(lambda block: block.weighted(np.atleast_2d(block.y)).sum(axis=1))
     means = np.array([sums[arm] for arm in range(design.n_arms)]).T / design.totals
     influence = rows.map(lambda block: [plain_influence(design, means, block)])
-    return covariance(design, influence, Request("centred"), population).matrix
+    return covariance(design, influence, plain_request(design, means), population).matrix
 
 
 def residual_variance(experiment: Experiment, predictions: Array, population: str) -> float:

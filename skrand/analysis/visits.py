@@ -12,6 +12,8 @@ from scipy.special import expit, logit
 
 from skrand.design.influence import MOST_LEVERAGE, shared_leverage
 from skrand.numerics import Array
+from skrand.numerics.newton import Point, newton
+from skrand.numerics.sums import cross_product
 
 _LEAST_CHANCE = 0.01
 
@@ -75,18 +77,20 @@ def _chance(past: Array, classes: Array, base: Array, at_risk: Array, kept: Arra
 
 
 def _ridge_logistic(table: Array, flags: Array, weights: Array) -> Array:
-    """Return the level, then slopes that have a standard normal prior, by Newton's method."""
-    penalty, coef = np.minimum(np.arange(len(table)), 1.0), np.zeros(len(table))
-    coef[0] = logit(np.average(flags, weights=weights))
-    for _ in range(100):
-        p = expit(coef @ table)
-        curvature = (table * (weights * p * (1 - p))) @ table.T + np.diag(penalty)
-        step = np.linalg.solve(curvature, table @ (weights * (flags - p)) - penalty * coef)
-        size = np.abs(step).max()
-        coef += step / max(size, 1)  # a long step can overshoot
-        if size < 1e-7:
-            break
-    return coef
+    """Return the level, then slopes that have a standard normal prior."""
+    penalty, start = np.minimum(np.arange(len(table)), 1.0), np.zeros(len(table))
+    start[0] = logit(np.average(flags, weights=weights))
+
+    def evaluate(coef: Array) -> Point:
+        eta = coef @ table
+        p = expit(eta)
+        return Point(
+            table @ (weights * (p - flags)) + penalty * coef,
+            lambda: cross_product(table, weights * p * (1 - p)) + np.diag(penalty),
+            weights @ (np.logaddexp(0, eta) - flags * eta) + penalty @ coef**2 / 2,
+        )
+
+    return newton(evaluate, start, tolerance=1e-7)
 
 
 def _varies(rows: Array) -> Array:

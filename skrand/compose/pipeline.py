@@ -14,7 +14,7 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.metaestimators import available_if
 
-from skrand.analysis.estimand import Estimand, ReadsCovariates
+from skrand.analysis.estimand import Estimand
 from skrand.analysis.path import Recipe, analyse, covariate_list
 from skrand.compose.imputation import ImputedOutcomes, PipelineArms
 from skrand.data.batches import check_lengths
@@ -305,7 +305,7 @@ def _misuse(step: Model, design: Design, estimand: Estimand[Any]) -> list[Findin
             "into a Pipeline given as ModelAssisted's model, which is cross-fitted. If it never "
             "looks at y, transform X with it beforehand, or use a FunctionTransformer."
         )
-    elif isinstance(estimand, ReadsCovariates):
+    elif estimand.reads_covariates:
         message = (
             f"The columns of {name} were fitted to the outcomes, so effects will seem to vary with "
             "them even where none does. Give the model as adjustment= instead, or use "

@@ -25,6 +25,7 @@ from skrand.estimators.assisted import ModelAssisted
 from skrand.estimators.docstrings import documented
 from skrand.estimators.learner import EffectLearner
 from skrand.inference.effects import Effects, estimates_of
+from skrand.inference.report import notes_of, rows_of, shown_order
 from skrand.inference.table import Row, Table, from_rows
 from skrand.models.adapters import Model, describe_model, is_native
 from skrand.models.plans import ModelPlan
@@ -83,11 +84,11 @@ class TargetingReport:
         parts, rows = [estimates_of(x) for x in (self.groups, self.qini, self.autoc)], list[Row]()
         order = list[int]()
         for part in parts:
-            order += [len(rows) + j for j in part.shown()]
-            for entry, row in zip(part.entries, part.rows()):
+            order += [len(rows) + j for j in shown_order(part)]
+            for entry, row in zip(part.entries, rows_of(part)):
                 rows.append({"measure": entry.subgroup, "term": entry.term, **row})
         title = "Targeting: the effect in each group, best first, and what the order gains"
-        return from_rows(rows, title, parts[0].notes(), order=order)
+        return from_rows(rows, title, notes_of(parts[0]), order=order)
 
     def __repr__(self) -> str:
         return repr(self._table())

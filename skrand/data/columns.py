@@ -5,7 +5,7 @@ import math
 import numbers
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple
 
@@ -23,6 +23,8 @@ _DAY = datetime.timedelta(days=1)
 EXACT = 2**53  # past this, floats skip whole numbers
 _FEW_ROWS = 2_000  # up to which Python codes labels faster than a frame's library
 _NUMPY_TYPES = {"Float64", "Float32", "Int64", "Int32", "Int16", "Int8", "Boolean"}
+_COMMAS = re.compile(r"[+-]?[\d.]*(,\d+)+(\.\d+|e[+-]?\d+)?")
+_NO_VALUE = {"na", "n/a", "#n/a", "nan", "null", "none", "missing", ".", "-", "--", "?"}
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
 
 
@@ -262,6 +264,22 @@ def odd_values(labels: Iterable[Any], content: str) -> list[Any]:
             return False
 
     return [label for label in labels if not readable(label)] or list(labels)
+
+
+def text_advice(odd: Sequence[object]) -> str:
+    """Say why a file's numbers were read as text, where the labels show it; otherwise nothing."""
+    labels = [str(label).strip().casefold() for label in odd]
+    if any(_COMMAS.fullmatch(label) for label in labels):
+        return (
+            "If the commas mark decimals, read the file with decimal=',' (pandas) or "
+            "decimal_comma=True (Polars); if they part thousands, remove them."
+        )
+    if all(label in _NO_VALUE for label in labels):
+        return (
+            "If that marks a missing value, list it in na_values= (pandas) or null_values= "
+            "(Polars) when reading the file. Do not make it 0."
+        )
+    return ""
 
 
 def check_finite(values: Array, name: str) -> None:

@@ -26,6 +26,11 @@ def names_in(role: str, value: Any, columns: Sequence[object], n_rows: int | Non
     if role not in _SEVERAL or not _is_list(value) or len(value) == n_rows:
         return []
     if not all(isinstance(name, str) for name in value):
+        if len(value) <= len(columns) and all(np.isscalar(x) and x in columns for x in value):
+            raise ValueError(
+                f"{role} lists {listing(value)}, which could be values or columns of X, since "
+                "only text names a column. Rename the columns, as by X.rename(columns=str)."
+            )
         return []
     # A long list without any column's name is labels, of the wrong length.
     return list(value) if len(value) <= len(columns) or value[0] in columns else []

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skrand.data.columns import odd_values
+from skrand.data.columns import odd_values, text_advice
 from skrand.data.order import declared_order
 from skrand.data.vectors import read_outcome, read_vector
 from skrand.exceptions import listing
@@ -17,10 +17,11 @@ def read_ordinal(data: Any, name: str = "y", allow_missing: bool = False) -> Arr
     order = declared_order(data)
     column = read_vector(data, name, bool(order), allow_missing)
     if not order:
-        if column.kind == "date" or all(isinstance(x, numbers.Real) for x in column.labels):
+        odd = odd_values(column.labels, "numbers")
+        if text_advice(odd) or all(isinstance(x, numbers.Real) for x in column.labels):
             return read_outcome(data, name, allow_missing)
         raise ValueError(
-            f"{name} holds text ({listing(odd_values(column.labels, 'numbers'), 4)}) without a "
+            f"{name} holds text ({listing(odd, 4)}) without a "
             "declared order. List the levels from lowest to highest, as in pd.Categorical(y, "
             '["poor", "fair", "good"], ordered=True) or y.cast(pl.Enum(["poor", "fair", "good"])), '
             "or convert it to numbers."

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skrand.data.columns import Column, check_finite, odd_values
+from skrand.data.columns import Column, check_finite, odd_values, text_advice
 from skrand.data.spelling import check_spelling
 from skrand.exceptions import listing
 from skrand.numerics.sums import add
@@ -103,9 +103,10 @@ class Profile:
             if 2 * sum(matches) > self.size - self.n_missing or 2 * len(matches) > len(labels):
                 odd = odd_values(labels, content)
                 where = "" if column is None else f", first at row {column.row_of(odd[0])}"
+                advice = f"Convert it to {content}, or to a categorical type if these are codes."
                 raise ValueError(
-                    f"{name} holds {content} stored as text ({listing(odd, 3)}){where}. Convert it "
-                    f"to {content}, or to a categorical type if these are codes."
+                    f"{name} holds {content} stored as text ({listing(odd, 3)}){where}. "
+                    f"{advice} {text_advice(odd)}".strip()
                 )
         if self.has_too_many_labels:
             raise ValueError(

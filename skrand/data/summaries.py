@@ -7,7 +7,7 @@ import numpy as np
 
 from skrand.data.arms import order_arms
 from skrand.data.batches import check_indexes
-from skrand.data.columns import EXACT, Column, odd_values, read_column
+from skrand.data.columns import EXACT, Column, odd_values, read_column, text_advice
 from skrand.data.reading import check_cells
 from skrand.data.roles import read_groups
 from skrand.data.vectors import read_labels
@@ -76,9 +76,10 @@ def read_figures(data: Any, name: str) -> Array:
     if column.kind == "date":
         raise ValueError(f"{name} must be numeric, but it holds dates or durations.")
     odd = odd_values(column.labels, "numbers")
+    way_out = text_advice(odd) or "Convert it to numbers, such as 0.05 for '5%'."
     raise ValueError(
         f"{name} must be numeric, but it holds text or categories ({listing(odd, 4)}), first at "
-        f"row {column.row_of(odd[0])}. Convert it to numbers: 3052 for '3,052', and 0.05 for '5%'."
+        f"row {column.row_of(odd[0])}. {way_out}"
     )
 
 

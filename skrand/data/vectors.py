@@ -7,7 +7,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from skrand.data.columns import EXACT, Column, check_finite, odd_values, read_column
+from skrand.data.columns import EXACT, Column, check_finite, odd_values, read_column, text_advice
 from skrand.exceptions import listing
 from skrand.numerics import Array
 
@@ -42,7 +42,7 @@ def read_vector(data: Any, name: str, exact: bool = False, allow_missing: bool =
         if name == "y" or name.startswith("y's"):
             way_out = (
                 'every estimator takes missing="drop" or missing="reweight", '
-                "and attrition_bounds gives what holds without their assumptions."
+                "and attrition_bounds bounds the effect under other assumptions."
             )
         if name.startswith("y's"):
             way_out += ' For the means of visits in order, ModelAssisted takes missing="dropout".'
@@ -65,10 +65,13 @@ def read_outcome(data: Any, name: str = "y", allow_missing: bool = False) -> Arr
         )
     if column.kind != "number":
         odd = odd_values(column.labels, "numbers")
+        way_out = text_advice(odd) or (
+            "Convert it to numbers (if it is yes or no, to 1 and 0), and check that the order is "
+            "fit(X, y, z)."
+        )
         raise ValueError(
             f"{name} must be numeric, but it holds text ({listing(odd, 4)}), first at row "
-            f"{column.row_of(odd[0])}. Convert it to numbers (1 for an event and 0 for none), and "
-            "check that the order is fit(X, y, z)."
+            f"{column.row_of(odd[0])}. {way_out}"
         )
     values = column.floats()
     if column.values.dtype.kind not in "biu" and not math.isfinite(column.total):

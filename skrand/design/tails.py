@@ -13,10 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skrand.numerics import Array
+from skrand.numerics import Array, Factor
 from skrand.numerics.sums import Largest
 
 FEW = 3  # draws that may dominate a variance
+
+
+def credited(skew: Factor) -> Array:
+    """Sampling noise alone gives a little skewness, and the expansion overshoots for a lot."""
+    size = np.abs(skew)
+    return np.copysign(np.minimum(np.maximum(2 * size - 0.2, 0), np.minimum(size, 0.6)), skew)
 
 
 class Powers(NamedTuple):
@@ -97,9 +103,7 @@ class Tails:
         if not 1e-90 < pooled < 1e90:
             return 0.0
         skew = third / count * cubes / pooled**3
-        # Sampling noise alone gives a little skewness, and the expansion overshoots for a lot.
-        size = min(max(2 * abs(skew) - 0.2, 0), abs(skew), 0.6)
-        return math.copysign(size, skew) * max(pooled, std_error) / 6
+        return float(credited(skew)) * max(pooled, std_error) / 6
 
     def dominance(self, gradient: Array) -> float:
         """Return the largest share of an estimate's variance that ``FEW`` draws carry."""

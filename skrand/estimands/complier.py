@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
 from skrand.analysis.arms import ArmValues, concluded, describe
-from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
+from skrand.analysis.estimand import Analysis, Columns, Estimand, Potential
 from skrand.analysis.means import Means, Wording
 from skrand.data.experiment import Experiment
 from skrand.estimands.mean import Mean
@@ -31,13 +30,13 @@ _WORDING = Wording(
 
 
 @dataclass(frozen=True)
-class Complier:
+class Complier(Estimand[Means]):
     """Each arm's effect on y, over its effect on the treatment received."""
 
     interval: str
 
-    roles: ClassVar[tuple[str, ...]] = ("received",)
-    outcomes: ClassVar[Outcomes] = "each"
+    roles = ("received",)
+    outcomes = "each"
 
     def columns(self, experiment: Experiment) -> Columns:
         return Columns(experiment.beside("received"), ("y", "received"))

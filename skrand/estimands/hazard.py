@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, cast
+from typing import cast
 
 import numpy as np
 
 from skrand.analysis.arms import concluded
-from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
+from skrand.analysis.estimand import Analysis, Columns, Estimand, Potential
 from skrand.analysis.means import Means
 from skrand.analysis.pairs import Pairs
 from skrand.data.experiment import Experiment
@@ -38,15 +38,15 @@ _REDRAWS = 200
 
 
 @dataclass(frozen=True)
-class Hazard:
+class Hazard(Estimand[Means]):
     """The root of Breslow's score, moved by the adjusted mean of its residuals."""
 
     stratify: bool
     axis: Axis
     may_weigh: bool = True  # whether the path averages with the design that ``columns`` returns
 
-    roles: ClassVar[tuple[str, ...]] = ("event",)
-    outcomes: ClassVar[Outcomes] = "one"
+    roles = ("event",)
+    outcomes = "one"
 
     def columns(self, experiment: Experiment) -> Columns:
         design, arms = experiment.held("A hazard ratio").design, experiment.arms

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from skrand.analysis.coefficients import Coefficients, smooth_estimates
-from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
+from skrand.analysis.estimand import Analysis, Columns, Estimand, Potential
 from skrand.analysis.means import by_row
 from skrand.analysis.unit_effects import Linearized, UnitEffects, explained_bounds
 from skrand.data.experiment import Experiment
@@ -36,15 +36,14 @@ class WorkingModel(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Individual:
+class Individual(Estimand[UnitEffects]):
     family: EffectFamily
     start: Array | None
     adjustment: str  # in words
     modifiers: Chosen = None
 
-    roles: ClassVar[tuple[str, ...]] = ()
-    outcomes: ClassVar[Outcomes] = "one"
-    reads_covariates: ClassVar[bool] = True
+    outcomes = "one"
+    reads_covariates = True
 
     def columns(self, experiment: Experiment) -> Columns:
         encoder, X, _ = encoded(experiment.held("IndividualEffects"), self.modifiers)

@@ -1,10 +1,9 @@
 """The effect on an outcome's mean."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 from skrand.analysis.arms import compared
-from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
+from skrand.analysis.estimand import Analysis, Estimand, Potential
 from skrand.analysis.means import Means
 from skrand.data.experiment import Experiment
 from skrand.inference.scales import DIFFERENCE, Scale
@@ -12,14 +11,10 @@ from skrand.numerics import Array
 
 
 @dataclass(frozen=True)
-class Mean:
+class Mean(Estimand[Means]):
     scale: Scale = DIFFERENCE
 
-    roles: ClassVar[tuple[str, ...]] = ()
-    outcomes: ClassVar[Outcomes] = "together"
-
-    def columns(self, experiment: Experiment) -> Columns:
-        return Columns(experiment)
+    outcomes = "together"
 
     def effects(self, means: Means) -> Analysis:
         self.scale.check_means(means.found[0].observed, means.values[0], means.columns.experiment)

@@ -1,13 +1,11 @@
 """The mean outcome under a rule that names an arm for each unit, less that under another."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
-from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
+from skrand.analysis.estimand import Analysis, Estimand, Potential
 from skrand.analysis.weighted import WeightedMeans
-from skrand.data.experiment import Experiment
 from skrand.inference.setting import Entry
 from skrand.numerics import Array
 
@@ -18,16 +16,12 @@ _SENTENCES = (
 
 
 @dataclass(frozen=True)
-class Policy:
+class Policy(Estimand[WeightedMeans]):
     rule: Array  # each unit's arm, as is the next
     baseline: Array
     n_arms: int
 
-    roles: ClassVar[tuple[str, ...]] = ()
-    outcomes: ClassVar[Outcomes] = "each"
-
-    def columns(self, experiment: Experiment) -> Columns:
-        return Columns(experiment)
+    outcomes = "each"
 
     def effects(self, found: WeightedMeans) -> Analysis:
         return found.of(self._weights, [Entry("rule vs baseline")], "Value of a rule", _SENTENCES)

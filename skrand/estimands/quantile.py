@@ -1,13 +1,13 @@
 """The effect on a quantile of the outcome."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import ClassVar, cast
+from dataclasses import dataclass, replace
+from typing import Self, cast
 
 import numpy as np
 
 from skrand.analysis.arms import ArmValues, concluded, describe
-from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
+from skrand.analysis.estimand import Analysis, Columns, Estimand, Potential
 from skrand.analysis.means import Means, Wording
 from skrand.data.experiment import Experiment
 from skrand.design.design import differences
@@ -21,17 +21,16 @@ from skrand.numerics import Array
 
 
 @dataclass(frozen=True)
-class Quantile:
+class Quantile(Estimand[Means]):
     """Each arm's distribution function is adjusted at its quantile, and then inverted."""
 
     levels: tuple[float, ...]  # the path takes several apart, so ``columns`` sees one
     scale: Scale
 
-    roles: ClassVar[tuple[str, ...]] = ()
-    outcomes: ClassVar[Outcomes] = "each"
+    outcomes = "each"
 
-    def parts(self) -> dict[str, "Quantile"]:
-        return {f"q{level}": Quantile((level,), self.scale) for level in self.levels}
+    def parts(self) -> dict[str, Self]:
+        return {f"q{level}": replace(self, levels=(level,)) for level in self.levels}
 
     def columns(self, experiment: Experiment) -> Columns:
         design, (level,) = experiment.held("A quantile").design, self.levels

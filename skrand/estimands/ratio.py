@@ -1,12 +1,17 @@
 """The effect on sum(y) / sum(denominator)."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
 from skrand.analysis.arms import compared
-from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential, effective_draws
+from skrand.analysis.estimand import (
+    Analysis,
+    Columns,
+    Estimand,
+    Potential,
+    effective_draws,
+)
 from skrand.analysis.means import Means, Wording
 from skrand.data.experiment import Experiment
 from skrand.inference.scales import DIFFERENCE, Scale
@@ -18,11 +23,11 @@ _WORDING = Wording(
 
 
 @dataclass(frozen=True)
-class Ratio:
+class Ratio(Estimand[Means]):
     scale: Scale
 
-    roles: ClassVar[tuple[str, ...]] = ("denominator",)
-    outcomes: ClassVar[Outcomes] = "each"
+    roles = ("denominator",)
+    outcomes = "each"
 
     def columns(self, experiment: Experiment) -> Columns:
         both = experiment.beside("denominator")

@@ -3,14 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from skrand.analysis.coefficients import Coefficients, smooth_estimates
 from skrand.analysis.equations import Loss, Psi, Units, read_only, root_of
-from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
+from skrand.analysis.estimand import Analysis, Columns, Estimand, Potential
 from skrand.analysis.means import by_row
 from skrand.data.covariates import as_table, numeric_matrix
 from skrand.data.experiment import Experiment
@@ -19,15 +18,14 @@ from skrand.numerics.derivatives import partials
 
 
 @dataclass(frozen=True)
-class Root:
+class Root(Estimand[Units]):
     letter: str
     equations: Psi | Loss
     theta0: ArrayLike
     effect: Callable[[Array], ArrayLike] | None
     names: Sequence[str] | None
 
-    roles: ClassVar[tuple[str, ...]] = ()
-    outcomes: ClassVar[Outcomes] = "one"
+    outcomes = "one"
 
     def columns(self, experiment: Experiment) -> Columns:
         if "sample_weight" in experiment.held(f"{self.letter}Estimator").columns:

@@ -2,12 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
 from skrand.analysis.arms import compared
-from skrand.analysis.estimand import Analysis, Columns, Events, Outcomes, Potential, effective_draws
+from skrand.analysis.estimand import (
+    Analysis,
+    Columns,
+    Estimand,
+    Events,
+    Potential,
+    effective_draws,
+)
 from skrand.analysis.means import Means, Wording
 from skrand.data.experiment import Experiment
 from skrand.design.design import Design
@@ -25,15 +31,15 @@ from skrand.numerics import Array
 
 
 @dataclass(frozen=True)
-class Survival:
+class Survival(Estimand[Means]):
     """Each arm's Kaplan-Meier estimate, spread over its units as pseudo-outcomes."""
 
     horizon: float
     restricted_mean: bool  # or else the chance of no event
     scale: Scale
 
-    roles: ClassVar[tuple[str, ...]] = ("event",)
-    outcomes: ClassVar[Outcomes] = "one"
+    roles = ("event",)
+    outcomes = "one"
 
     def columns(self, experiment: Experiment) -> Columns:
         design, horizon = experiment.held("A Kaplan-Meier curve").design, self.horizon

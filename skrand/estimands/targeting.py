@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import digamma
 
-from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
+from skrand.analysis.estimand import Analysis, Estimand, Potential
 from skrand.analysis.weighted import WeightedMeans
-from skrand.data.experiment import Experiment
 from skrand.inference.setting import Entry
 from skrand.numerics import Array
 
@@ -70,16 +69,12 @@ class Ranking(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Targeting:
+class Targeting(Estimand[WeightedMeans]):
     rankings: Sequence[Ranking]  # for each arm but the control
     curves: Sequence[tuple[str, Curve]]
     sentences: tuple[str, ...]
 
-    roles: ClassVar[tuple[str, ...]] = ()
-    outcomes: ClassVar[Outcomes] = "one"
-
-    def columns(self, experiment: Experiment) -> Columns:
-        return Columns(experiment)
+    outcomes = "one"
 
     def effects(self, found: WeightedMeans) -> Analysis:
         control, *treated = found.columns.experiment.arms

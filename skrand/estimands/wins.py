@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, cast
+from typing import cast
 
 import numpy as np
 from scipy.special import logit
 
 from skrand.analysis.arms import concluded, describe
-from skrand.analysis.estimand import Analysis, Columns, Outcomes, Potential
+from skrand.analysis.estimand import Analysis, Columns, Estimand, Potential
 from skrand.analysis.means import Means, Wording
 from skrand.analysis.pairs import Pairs
 from skrand.data.experiment import Experiment
@@ -44,14 +44,13 @@ _THIN = Finding(
 
 
 @dataclass(frozen=True)
-class Wins:
+class Wins(Estimand[Means]):
     """A unit's placement is the share of the other arm below it. Each comparison has a column."""
 
     axis: Axis
 
-    roles: ClassVar[tuple[str, ...]] = ()
-    outcomes: ClassVar[Outcomes] = "each"
-    reads_order: ClassVar[bool] = True
+    outcomes = "each"
+    reads_order = True
 
     def columns(self, experiment: Experiment) -> Columns:
         design = experiment.held("A win probability").design

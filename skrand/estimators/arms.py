@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from skrand.analysis.arms import ArmFit
-from skrand.analysis.estimand import Estimand, parts_of
+from skrand.analysis.estimand import Estimand
 from skrand.analysis.precision import variance_removed
 from skrand.data.experiment import Experiment
 from skrand.estimators.base import EffectEstimator
@@ -16,6 +16,7 @@ from skrand.estimators.docstrings import documented
 from skrand.inference.contrasts import contrast
 from skrand.inference.effects import estimates_of
 from skrand.inference.intervals import Estimate, WaldTest
+from skrand.inference.report import notes_of, rows_of
 from skrand.inference.table import Row, Table, from_rows
 from skrand.models.adjustment import warn_if_reused
 from skrand.numerics import Array, Matrix
@@ -43,7 +44,7 @@ class ArmsEstimator(EffectEstimator):
         """
         check_is_fitted(self)
         found = estimates_of(self.result_)
-        effects, rows = iter(found.rows()), list[Row]()
+        effects, rows = iter(rows_of(found)), list[Row]()
         labels = list(map(str, self._fits[0].arms))
         for name, fit in zip(self.outcome_names_, self._fits):
             for k, label in enumerate(labels):
@@ -56,7 +57,7 @@ class ArmsEstimator(EffectEstimator):
                 rows.append(row)
         shown = [labels.index(x) for x in found.setting.arm_order] or range(len(labels))
         order = [start + k for start in range(0, len(rows), len(shown)) for k in shown]
-        return from_rows(rows, found.setting.title, found.notes(), order=order)
+        return from_rows(rows, found.setting.title, notes_of(found), order=order)
 
     def contrast(self, weights: Mapping[Hashable, float] | ArrayLike) -> Estimate:
         """Compare any arms, on the estimator's scale.
@@ -127,7 +128,7 @@ class ArmsEstimator(EffectEstimator):
         given = {"y": y, "z": z, "strata": strata, "clusters": clusters}
         held_out = self._held_out(X, given | {"sample_weight": sample_weight, **others})
         fits, count = self._fits, len(held_out.outcome_names)
-        parts = parts_of(self._recipe().estimand).values()
+        parts = self._recipe().estimand.parts().values()
         if count * len(parts) != len(fits):
             raise ValueError(f"y has {count} outcomes, but fit had {len(fits) // len(parts)}.")
         if held_out.X is not None or fits[0].predictors:

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skrand.analysis.estimand import Analysis, Estimand, Options, ReadsOrder
+from skrand.analysis.estimand import Analysis, Estimand, Options
 from skrand.analysis.path import Recipe, analyse
 from skrand.data.covariates import as_table, header
 from skrand.data.experiment import Experiment
@@ -221,7 +221,7 @@ def read(
         several=True,
         allow_missing=recipe.options.missing != "raise",
         covariates=recipe.uses_covariates,
-        ordinal=isinstance(estimand, ReadsOrder),
+        ordinal=estimand.reads_order,
     )
     if estimand.outcomes == "one" and (count := len(experiment.outcome_names)) > 1:
         raise ValueError(
@@ -236,7 +236,7 @@ def check_roles(name: str, roles: tuple[str, ...], given: dict[str, Any]) -> Non
     for role, data in given.items():
         if data is not None and role not in _SHARED_ROLES and role not in roles:
             takers = [x.__name__ for x, estimand in REGISTERED.items() if role in estimand.roles]
-            hint = f" Use {' or '.join(takers)}." if takers else ""
+            hint = f" Use {' or '.join(sorted(takers))}." if takers else ""
             raise TypeError(f"{name} got an unexpected keyword argument {role!r}.{hint}")
     for role in roles:
         if given.get(role) is None:

@@ -11,6 +11,7 @@ from skrand.estimators.base import EffectEstimator
 from skrand.exceptions import listing
 from skrand.inference.effects import estimates_of
 from skrand.inference.intervals import ConfidenceSet, WaldTest, confidence_set
+from skrand.inference.report import table_of
 from skrand.inference.table import Table
 from skrand.numerics import Array
 
@@ -86,4 +87,4 @@ class CoefficientEstimator(EffectEstimator):
             One row for each entry of ``effect_``.
         """
         check_is_fitted(self)
-        return estimates_of(self.result_).table()
+        return table_of(estimates_of(self.result_))

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from skrand.data.labelled import by_label
+from skrand.design.covariance import Mapped
 from skrand.exceptions import Finding, listing
 from skrand.inference.estimates import Estimates
+from skrand.inference.intervals import Pivot, Sums
 from skrand.inference.options import check_choice
 from skrand.inference.scales import Axis
 from skrand.inference.setting import Entry, Setting
@@ -68,7 +70,7 @@ def contrast(found: Estimates, weights: Any, over: str = "arm") -> Estimates:
     )
     sentence += ", of the logs; an average is a geometric one." if found.axis.exponentiated else "."
     estimand = (*found.setting.estimand, Finding(sentence))
-    return replace(result, setting=found.setting._replace(title=title, estimand=estimand))
+    return replace(result, setting=result.setting._replace(title=title, estimand=estimand))
 
 
 def _check_untested(found: Estimates, name: str) -> None:
@@ -93,7 +95,8 @@ def _over_arms(found: Estimates, weights: Any) -> Estimates:
     firsts = found.entries[:: vectors.shape[1]]
     entries = [Entry(name, x.outcome, x.subgroup) for x in firsts for name in names]
     rows = np.kron(np.eye(len(firsts)), vectors)
-    return found.combined(rows, entries, found.arms.pivot(vectors, found.setting))
+    result = _combined(found, rows, entries, found.arms.pivot(vectors, found.setting))
+    return replace(result, setting=found.setting._replace(arm_order=()))  # they are in order
 
 
 def _over_parts(found: Estimates, weights: Any, over: str) -> Estimates:
@@ -120,11 +123,58 @@ def _over_parts(found: Estimates, weights: Any, over: str) -> Estimates:
                 )
     outcomes = list(dict.fromkeys(key.outcome for key in sums))
     keys = sorted(sums, key=lambda key: outcomes.index(key.outcome))
-    result = found.combined(np.array([sums[key] for key in keys]), keys)
+    result = _combined(found, np.array([sums[key] for key in keys]), keys)
     if found.axis.compared:
         return replace(result, axis=_axis_of_sums(found.axis, vectors))
     reason = f'Call arms() before contrast(over="{over}").'
     return replace(result, arms=found.arms and Labelled(found.arms.labels, reason))
+
+
+def _combined(
+    found: Estimates, rows: Array, entries: Sequence[Entry], pivot: Pivot | None = None
+) -> Estimates:
+    """Return weighted sums of the entries, on the scale of inference."""
+    found.check_finite(rows, "A contrast")
+    value, null = (
+        (rows * np.where(rows != 0, x, 0)).sum(axis=1) for x in (found.value, found.null)
+    )
+    known, used = ~np.isnan(value), rows != 0
+    spread = Mapped(found.covariance, rows * known[:, None])
+    variance, df = spread.along(np.eye(len(rows)))
+    grains = np.linalg.norm(rows * [entry.grain for entry in found.entries], axis=1)
+    if pivot is None:
+        # The entries' own limits may have fewer degrees of freedom than their variances.
+        shares = np.square(rows * np.nan_to_num(found.error))
+        shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
+        further = 1 / found.df - 1 / found.covariance.along(np.eye(len(found)))[1]
+        inverse = np.maximum(1 / df + shares**2 @ np.nan_to_num(further), 0)
+        df = np.divide(1, inverse, out=np.full(len(df), np.inf), where=inverse > 1e-12)
+        correlation = found.correlation(np.arange(len(found)))
+        # A difference of two rates of the same units rests on the few for whom they differ.
+        cancel = variance < 0.5 * np.square(rows) @ np.nan_to_num(found.error) ** 2
+        pivot = Sums(
+            found.pivot,
+            found.value,
+            rows,
+            correlation,
+            null,
+            np.where(known, df, np.nan),
+            grains * cancel / 2**0.5,
+            found.stepped,
+        )
+    constant = ~(used & ~found.constant).any(axis=1)
+    stepped = (used & found.stepped).any(axis=1)
+    each = zip(entries, constant.tolist(), grains.tolist(), stepped.tolist())
+    return replace(
+        found,
+        entries=tuple(x._replace(constant=c, grain=g, stepped=s) for x, c, g, s in each),
+        value=value,
+        null=null,
+        error=np.where(known, np.sqrt(variance), np.nan),
+        covariance=spread,
+        pivot=pivot,
+        arms=None,
+    )
 
 
 def _axis_of_sums(axis: Axis, vectors: Array) -> Axis:

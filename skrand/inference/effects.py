@@ -9,6 +9,8 @@ from typing import Any
 from skrand.inference.contrasts import contrast, own_values
 from skrand.inference.estimates import Estimates
 from skrand.inference.intervals import WaldTest
+from skrand.inference.joint import equality_test, joint_test
+from skrand.inference.report import table_of
 from skrand.numerics import Array
 
 
@@ -201,7 +203,7 @@ class Effects:
         test : named tuple
             ``statistic``, ``p_value``, ``df`` and ``df_denominator``.
         """
-        return self._estimates.joint_test()
+        return joint_test(self._estimates)
 
     def equality_test(self) -> WaldTest:
         """Test that the subgroups have equal effects, for every outcome and arm.
@@ -213,21 +215,21 @@ class Effects:
         test : named tuple
             ``statistic``, ``p_value``, ``df`` and ``df_denominator``.
         """
-        return self._estimates.equality_test()
+        return equality_test(self._estimates)
 
     def __repr__(self) -> str:
-        return repr(self._estimates.table())
+        return repr(table_of(self._estimates))
 
     def _repr_html_(self) -> str:
-        return self._estimates.table().html()
+        return table_of(self._estimates).html()
 
     def to_pandas(self) -> Any:
         """Return a pandas data frame with a row for each entry."""
-        return self._estimates.table().to_pandas()
+        return table_of(self._estimates).to_pandas()
 
     def to_polars(self) -> Any:
         """Return a Polars data frame with a row for each entry."""
-        return self._estimates.table().to_polars()
+        return table_of(self._estimates).to_polars()
 
 
 def estimates_of(effects: Effects) -> Estimates:

@@ -13,7 +13,8 @@ from skrand.inference.options import check_choice
 from skrand.inference.scales import Axis
 from skrand.numerics import Array
 
-_SIGNS = {"two-sided": (0,), "greater": (1,), "less": (-1,), "equivalent": (1, -1)}
+# On which side of each margin the effect is to lie.
+ALTERNATIVES = {"two-sided": (0,), "greater": (1,), "less": (-1,), "equivalent": (1, -1)}
 
 
 class Hypothesis(NamedTuple):
@@ -22,13 +23,18 @@ class Hypothesis(NamedTuple):
 
     @classmethod
     def of(cls, null: Any, alternative: str, axis: Axis) -> Hypothesis:
-        check_choice("alternative", alternative, _SIGNS)
+        check_choice("alternative", alternative, ALTERNATIVES)
         margins = np.ravel(np.array(null, dtype=object)).tolist()
         real = all(isinstance(x, numbers.Real) and np.isfinite(float(x)) for x in margins)
-        if not real or len(margins) != len(_SIGNS[alternative]) or (np.diff(margins) <= 0).any():
+        if (
+            not real
+            or len(margins) != len(ALTERNATIVES[alternative])
+            or (np.diff(margins) <= 0).any()
+        ):
+            pair = alternative == "equivalent"
+            wanted = "a pair (low, high) with low below high" if pair else "one finite number"
             raise ValueError(
-                'null must be one number or, with alternative="equivalent", a pair (low, high); '
-                f"got {null!r} with {alternative!r}."
+                f"alternative={alternative!r} needs null to be {wanted}; got {null!r}."
             )
         if not np.isfinite(axis.forward(np.array(margins, dtype=float))).all():
             raise ValueError(
@@ -42,7 +48,7 @@ class Hypothesis(NamedTuple):
 
     def evidence(self, limits: Callable[[Array], Array], value: Array, axis: Axis) -> Array:
         """Return the critical values up to which the intervals lie in the alternative."""
-        each = zip(axis.forward(np.array(self.margins)), _SIGNS[self.alternative])
+        each = zip(axis.forward(np.array(self.margins)), ALTERNATIVES[self.alternative])
         return np.min([(sign or 1) * inverted(limits, value, x) for x, sign in each], axis=0)
 
     def sentence(self, axis: Axis, level: float) -> str:

@@ -255,7 +255,7 @@ def _check_sizes(model: Model, survey: Survey, experiment: Experiment, interacti
         raise ValueError(
             f"{where} has {n_units} units, but the model has {n_parameters} parameters; it needs "
             "more units than parameters. Use fewer covariates or a penalised model, such as "
-            "RidgeCV()."
+            'GLM(shrinkage="auto").'
         )
 
 

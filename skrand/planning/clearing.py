@@ -4,13 +4,13 @@ Each function takes the treated arm and then the control. ``side`` is 1 for the 
 for the lower, on the scale of inference. Tests hold the results to those of ``fit``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
-from scipy import special
 
+from skrand.design.tails import credited
 from skrand.inference.intervals import quantile
-from skrand.inference.rates import FEW_EVENTS
+from skrand.inference.rates import FEW_EVENTS, reach, worth
 from skrand.inference.scales import Scale
 from skrand.numerics import Array, Factor
 from skrand.planning.replicates import Arm
@@ -43,8 +43,7 @@ def lean(arms: Sequence[Arm], pulls: Sequence[Factor]) -> Array:
     pooled = np.sqrt((treated.second + control.second) / count * sum(squares))
     cubes = first * squares[0] + second * squares[1]
     skew = (treated.third + control.third) / count * cubes / pooled**3
-    size = np.clip(2 * np.abs(skew) - 0.2, 0, np.minimum(np.abs(skew), 0.6))
-    return np.copysign(size, skew) * np.maximum(pooled, std_error(arms, pulls)) / 6
+    return credited(skew) * np.maximum(pooled, std_error(arms, pulls)) / 6
 
 
 def are_rare(arms: Sequence[Arm], rows: Array) -> Array:
@@ -52,30 +51,17 @@ def are_rare(arms: Sequence[Arm], rows: Array) -> Array:
     return np.minimum(treated, control) < FEW_EVENTS - 1e-9
 
 
-def worth(arms: Sequence[Arm], rows: Array) -> list[Array]:
-    """Return ``rates.worth``."""
-    sizes = []
-    for arm, n in zip(arms, rows):
-        spread, most = arm.mean * (1 - arm.mean), n * (1 + n * (0.5 - abs(arm.mean - 0.5)) / 4)
-        sizes.append(np.where(spread > 1e-12, np.minimum(spread / arm.variance, most), np.nan))
-    if any(n > arm.draws for arm, n in zip(arms, rows)):
-        events = [n * (0.5 - abs(arm.mean - 0.5)) for arm, n in zip(arms, rows)]
-        effects = sum(np.nan_to_num(k * n / own) for k, n, own in zip(events, rows, sizes))
-        pooled = np.maximum(effects, 1e-300) / np.maximum(sum(events), 1e-300)
-        each = zip(arms, sizes, rows)
-        sizes = [np.minimum(own, np.maximum(n / pooled, arm.draws)) for arm, own, n in each]
-    return [
-        np.where(np.isnan(own), np.fmin(np.fmax(n * other / m, arm.draws), n), own)
-        for arm, own, n, other, m in zip(arms, sizes, rows, sizes[::-1], rows[::-1])
-    ]
+def sizes(arms: Sequence[Arm], rows: Array) -> Array:
+    """Return the number of independent units that each arm is worth."""
+    rates, variances, draws = np.array([(x.mean, x.variance, x.draws) for x in arms]).T.swapaxes(
+        0, 1
+    )
+    return worth(rates, variances, rows, draws).T
 
 
 def mover_limit(
-    rates: Sequence[Array], sizes: Sequence[Array], scale: Scale, q: float, side: int
+    rates: Sequence[Array], sizes: Iterable[Array], scale: Scale, q: float, side: int
 ) -> Array:
     """Return a limit of ``Mover`` for uncorrelated arms."""
-    moves = []
-    for rate, n, way in zip(rates, sizes, (side, -side)):
-        end = special.betaincinv(rate * n + 0.5, (1 - rate) * n + 0.5, special.ndtr(way * q))
-        moves.append(np.maximum(way * (scale.linked(end) - scale.linked(rate)), 0))
+    moves = (reach(rate, n, scale, q, way) for rate, n, way in zip(rates, sizes, (side, -side)))
     return scale.linked(rates[0]) - scale.linked(rates[1]) + side * np.hypot(*moves)

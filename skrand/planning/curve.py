@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 from skrand.inference.intervals import quantile
 from skrand.inference.limits import capped
 from skrand.inference.scales import DIFFERENCE, FunctionScale, Scale
-from skrand.numerics import Array
+from skrand.numerics import Array, Factor
 from skrand.planning import clearing
 from skrand.planning.margins import NO_MARGIN, Bounds, Margin
 from skrand.planning.noise import Outcome
@@ -196,7 +196,7 @@ class PowerCurve:
         q, error = clearing.critical(df, self.alpha), clearing.std_error(arms, pulls)
         limit = estimate + side * q * np.where(error > 0, error, np.inf)
         if self.variance == "auto":
-            lean = capped(clearing.lean(arms, pulls), clearing.std_error(arms, pulls), self.scale)
+            lean = capped(clearing.lean(arms, pulls), error, self.scale)
             limit += side * np.maximum(side * lean, 0) * (2 * q**2 + 1)
             if outcome.binary and named and (rare := clearing.are_rare(arms, rows)).any():
                 # Jeffreys' limits allow for few rows, so only the design's loss of df is left.
@@ -204,7 +204,7 @@ class PowerCurve:
                 lost = np.nansum(chances * (1 / df - 1 / clearing.degrees(plain, pulls)))
                 critical = float(quantile(1 / max(lost, 1e-15), self.alpha))
                 sizes = (
-                    [x.df for x in arms] if outcome.draws is None else clearing.worth(arms, rows)
+                    [x.df for x in arms] if outcome.draws is None else clearing.sizes(arms, rows)
                 )
                 joined = clearing.mover_limit(means, sizes, self.scale, critical, side)
                 limit = np.where(rare, joined, limit)
@@ -213,10 +213,8 @@ class PowerCurve:
     def _clears(self, treated: float, n_units: float, bounds: Bounds) -> float:
         """Return the chance that the interval clears all the bounds."""
         chance, draws = self._by_formula(treated, n_units, bounds), self.outcome.draws
-        means, kurtosis = (
-            np.array([treated, self._control]),
-            1.0 if draws is None else draws.kurtosis,
-        )
+        means = np.array([treated, self._control])
+        kurtosis: Factor = 1.0 if draws is None else draws.kurtosis
         if self.outcome.binary:
             kurtosis = np.maximum(kurtosis, 1 / (means * (1 - means)) / self.outcome.units_per_draw)
         ample = (self.n_draws(n_units) * self._compared > _AMPLE * kurtosis).all()

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from skrand.inference.hypotheses import ALTERNATIVES, Hypothesis
 from skrand.inference.options import check_choice
 from skrand.inference.scales import Axis
 
@@ -23,32 +22,14 @@ class Margin(NamedTuple):
 
     @classmethod
     def read(cls, null: Any, alternative: str, axis: Axis) -> Margin:
-        check_choice("alternative", alternative, ("two-sided", "greater", "less", "equivalent"))
-        pair = alternative == "equivalent"
-        if null is None and not pair:
+        if null is None and alternative != "equivalent":
+            check_choice("alternative", alternative, ALTERNATIVES)
             return cls((), alternative)
-        nulls = list(null) if np.ndim(null) == 1 else [null]
-        finite = all(isinstance(x, numbers.Real) and math.isfinite(x) for x in nulls)
-        if not finite or len(nulls) != 1 + pair or (pair and nulls[0] >= nulls[1]):
-            wanted = "a pair (low, high) with low below high" if pair else "one finite number"
-            raise ValueError(
-                f"alternative={alternative!r} needs null to be {wanted}; got {null!r}."
-            )
-        if axis.exponentiated and nulls[0] <= -axis.subtracted:
-            raise ValueError(
-                f"null is on the scale of the effect, and a {axis.words} is above "
-                f"{0 - axis.subtracted:g}; got {null!r}."
-            )
-        return cls(tuple(map(float, nulls)), alternative)
-
-    def values(self, axis: Axis, no_effect: float) -> list[float]:
-        """Return the nulls on the scale of inference."""
-        found = [math.log(x + axis.subtracted) if axis.exponentiated else x for x in self.nulls]
-        return found or [no_effect]
+        return cls(*Hypothesis.of(null, alternative, axis))
 
     def ways(self, axis: Axis, no_effect: float) -> list[Bounds]:
         """Return the ways to succeed. They exclude one another, and each needs all its bounds."""
-        values = self.values(axis, no_effect)
+        values = axis.forward(np.array(self.nulls)).tolist() or [no_effect]
         above, below = (values[0], -1), (values[-1], 1)
         if self.alternative == "two-sided":
             return [(above,), (below,)]

@@ -12,13 +12,21 @@ from skrand.data.vectors import read_labels
 from skrand.design.design import Design
 from skrand.numerics import Array
 
+# Of the variance, were the strata's levels as variable as the units within them.
+_MOST_UNSEEN = 0.06
+_FEW_DRAWS = 3  # an excess that one or two small strata give, in a pool of any size
+
 
 def merge_strata(strata: Any, z: Any, *, clusters: Any = None) -> Array:
     """Pool the strata that lack an arm, so that ``fit`` accepts them.
 
-    If the pool still lacks an arm, the smallest complete stratum joins it. The other strata stay
-    as they are. This is sound if the pooled strata had the same chances of treatment, as the
-    centres of a trial usually do. If they did not, call it on each set of strata that did.
+    If the pool still lacks an arm, the smallest complete stratum joins it. Many small strata that
+    each fell in one arm would act there as clusters, and make the interval too short. Then further
+    strata join, the smallest first, until the pool is as mixed as chance would make it. The rest
+    stay as they are.
+
+    The pooled strata must have had the same chances of treatment, as the centres of a trial usually
+    do. If they did not, call it on each set of strata that did.
 
     Parameters
     ----------
@@ -56,10 +64,27 @@ def merge_strata(strata: Any, z: Any, *, clusters: Any = None) -> Array:
     sizes = design.draws.sum(axis=1)
     order = np.lexsort((list(map(str, labels)), sizes))
     pool = design.draws.min(axis=1) == 0
-    if pool.any() and not design.draws[pool].any(axis=0).all():
-        pool[order[~pool[order]][0]] = True
+    if pool.any():
+        others = order[~pool[order]]
+        pool[others[: _joining(design.draws[pool], design.draws[others])]] = True
     merged = np.array([str(x) if isinstance(x, tuple) else x for x in labels], dtype=object)
     if pool.any():
         merged[pool] = merged[max(order[pool[order]], key=sizes.__getitem__)]
     one_type = len(set(map(type, merged))) == 1
     return (np.array(merged.tolist()) if one_type else merged)[stratum]
+
+
+def _joining(lacking: Array, complete: Array) -> int:
+    """Return how many of the complete strata must join the pool. Each table counts draws by arm."""
+    least = int(not lacking.any(axis=0).all())
+    both, first = np.vstack([lacking, complete]).astype(float), len(lacking) + least - 1
+    # A row for each possible pool. Its lumps are 1 on average, if it is assigned as one stratum.
+    totals, squares = (np.cumsum(x, axis=0)[first:] for x in (both, both**2))
+    sizes = np.cumsum(both.sum(axis=1) ** 2)[first:] / totals.sum(axis=1)
+    lumps = ((squares / totals).sum(axis=1) - sizes) / (both.shape[1] - 1)
+    cells = np.vstack([totals[0], complete[least:]])
+    variances = cells.sum(axis=1) ** 2 * (1 / cells).sum(axis=1)
+    slight = (lumps[0] - 1) * variances[0] <= _MOST_UNSEEN * variances.sum()
+    if slight or (lumps[0] - 1) * totals[0].sum() <= _FEW_DRAWS:
+        return least
+    return least + int(np.argmax(np.append(lumps[:-1] <= 1, True)))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skrand.inference.effects import Effects, estimates_of
+from skrand.inference.report import axis_attributes, table_of
 from skrand.inference.table import Table, with_limits
 from skrand.numerics import Array
 from skrand.plot import style
@@ -23,7 +24,7 @@ class _Forest(NamedTuple):
     outcomes: list[str]
     names: list[str]
     values: Array  # (4, entries): effect, lower, upper and standard error
-    scale: dict[str, Any]  # from Estimates.axis_attributes
+    scale: dict[str, Any]  # from ``axis_attributes``
 
 
 def row_names(table: Table) -> list[str]:
@@ -86,7 +87,7 @@ def effects(comparison: Any, *, ax: Axes = None, sharex: bool | None = None) -> 
 def _read(result: object) -> _Forest:
     if isinstance(result, Effects):
         found = estimates_of(result)
-        table, scale = found.table(), found.axis_attributes()
+        table, scale = table_of(found), axis_attributes(found)
         terms = len({entry.term for entry in found.entries}) > 1
         outcomes = [x.outcome for x in found.entries]
         names = [

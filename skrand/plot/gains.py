@@ -4,6 +4,7 @@ import numpy as np
 
 from skrand.compose.targeting import TargetingReport
 from skrand.inference.effects import estimates_of
+from skrand.inference.report import shown_order
 from skrand.plot import style
 from skrand.plot.style import Axes
 
@@ -34,7 +35,7 @@ def targeting(report: TargetingReport, *, ax: Axes = None) -> Axes:
         raise TypeError("targeting draws the result of targeting_effects.")
     shares, terms = np.linspace(0, 1, 26), estimates_of(report.qini).entries
     gains, ax, handles = report.gain(shares), style.axes(ax), []
-    shown = estimates_of(report.qini).shown()
+    shown = shown_order(estimates_of(report.qini))
     for place, k in enumerate(shown):
         curve, colour = gains.effect[k :: len(terms)], style.colour(place)
         band = gains.conf_int[k :: len(terms)].T

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from skrand.inference.effects import Effects, estimates_of
+from skrand.inference.report import axis_attributes, shown_order
 from skrand.inference.table import Table
 from skrand.planning.power import PowerPlan
 from skrand.plot import style
@@ -131,7 +132,7 @@ def sequence(looks: Iterable[Any], *, ax: Axes = None) -> Axes:
     first = results[0]
     if any(x.labels.tolist() != first.labels.tolist() or x.axis != first.axis for x in results):
         raise ValueError("Every look must have the same entries and the same scale.")
-    ax, scale, handles = style.axes(ax), first.axis_attributes(), []
+    ax, scale, handles = style.axes(ax), axis_attributes(first), []
     units = [result.setting.n_units for result in results]
     effects = np.array([x.effect for x in results])
     limits = np.array([x.conf_int for x in results])
@@ -139,7 +140,7 @@ def sequence(looks: Iterable[Any], *, ax: Axes = None) -> Axes:
         ax.set_yscale("log")
     if not np.isnan(scale["null"]):
         ax.axhline(scale["null"], **GUIDE)
-    shown, margins = first.shown(), results[-1].axis_attributes()["margins"]
+    shown, margins = shown_order(first), axis_attributes(results[-1])["margins"]
     for k, j in enumerate(shown):
         handles += ax.plot(units, effects[:, j], marker="o", markersize=3, **style.line(k))
     names = first.labels[shown].tolist()
@@ -159,7 +160,7 @@ def sequence(looks: Iterable[Any], *, ax: Axes = None) -> Axes:
         style.log_ticks(ax.yaxis, *edges)
     else:
         ax.yaxis.set_major_formatter(style.number)
-    kinds = dict.fromkeys(x.axis_attributes()["interval"] for x in results)
+    kinds = dict.fromkeys(axis_attributes(x)["interval"] for x in results)
     words = (x if "sequential" in x else x.replace("interval", "one-look interval") for x in kinds)
     label = f"{scale['scale']},\nwith {' or '.join(words)}"
     ax.set(xlabel="Units so far", ylabel=style.capitalised(label))

@@ -17,7 +17,7 @@ from skrand.numerics import Array
 from skrand.numerics.linalg import whiten
 from skrand.numerics.rows import Block, origin_of
 
-_BATCH_VALUES = 150_000  # stays in the processor's cache
+BATCH_VALUES = 150_000  # stays in the processor's cache
 _MOST_GRAM_VALUES = 30_000_000  # for all clusters together
 _UNSURE = 1e-4  # an eigenvalue, or 1 - leverage, from which a full fit may leave a direction out
 
@@ -25,6 +25,32 @@ _UNSURE = 1e-4  # an eigenvalue, or 1 - leverage, from which a full fit may leav
 # From (assignments, draws) arms and (columns, units) outcomes to each assignment's effects, of
 # shape (columns, arms - 1), and their covariance. It gives NaN where it is unsure.
 Batch: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+
+
+def members(assignments: Array, arm: int) -> Array:
+    """Return the positions of an arm's draws in each assignment."""
+    count, n_draws = assignments.shape
+    index = np.flatnonzero(assignments == arm).reshape(count, -1)
+    return index - np.arange(count)[:, None] * n_draws
+
+
+def by_cell(design: Design, arm: int, values: Array) -> tuple[Array, Array]:
+    """Return the totals of an arm's cells, and the deviations whose squares sum to its variance."""
+    n = design.draws[:, arm]
+    sums = values if (n == 1).all() else np.add.reduceat(values, np.cumsum(n) - n, axis=-1)
+    if design.small.all():
+        return sums, values[..., :0]
+    factor = np.where(design.small, 0, n / np.maximum(n - 1, 1)).repeat(n)
+    return sums, (values - (sums / n).repeat(n, axis=-1)) * np.sqrt(factor)
+
+
+def contrasted(scale: Scale, means: Array) -> tuple[Array, Array]:
+    """Return ``scale.of_means`` along the last axis."""
+    n_arms = means.shape[-1]
+    effects, treated, control = scale.contrast(means[..., 1:], means[..., :1])
+    gradient = np.zeros((*effects.shape, n_arms))
+    gradient[..., range(n_arms - 1), range(1, n_arms)], gradient[..., 0] = treated, control
+    return effects, gradient
 
 
 def linear_batch(design: Design, X: Array, power: int, scale: Scale) -> "LinearBatch | None":
@@ -59,7 +85,7 @@ class LinearBatch:
                 means, spread = self._plain_means(assignments, centred)
             else:
                 data = self._by_draw(centred)
-                step = max(_BATCH_VALUES // self.by_draw.size, 1)
+                step = max(BATCH_VALUES // self.by_draw.size, 1)
                 assignments = (
                     assignments.take(self.order, axis=1) if design.stratified else assignments
                 )
@@ -75,9 +101,7 @@ class LinearBatch:
 
     def _compared(self, means: Array, spread: Array) -> tuple[Array, Array]:
         count, n_outcomes, n_arms = means.shape
-        effects, treated, control = self.scale.contrast(means[..., 1:], means[..., :1])
-        gradient = np.zeros((count, n_outcomes, n_arms - 1, n_arms))
-        gradient[..., range(n_arms - 1), range(1, n_arms)], gradient[..., 0] = treated, control
+        effects, gradient = contrasted(self.scale, means)
         gradient = np.einsum("bmjk,mn->bmjnk", gradient, np.eye(n_outcomes)).reshape(
             count, -1, spread.shape[1]
         )
@@ -92,12 +116,11 @@ class LinearBatch:
         design, m = self.design, len(outcomes)
         terms = np.vstack([outcomes, (outcomes[:, None] * outcomes).reshape(m * m, -1)])
         sums = np.empty((len(assignments), design.n_arms, len(terms)))
-        step = max(_BATCH_VALUES // design.n_units, 1)
+        step = max(BATCH_VALUES // design.n_units, 1)
         for start in range(0, len(assignments), step):
             for arm in range(1, design.n_arms):
-                sums[start : start + step, arm] = (assignments[start : start + step] == arm).astype(
-                    float
-                ) @ terms.T
+                inside = assignments[start : start + step] == arm
+                sums[start : start + step, arm] = inside.astype(float) @ terms.T
         sums[:, 0] = terms.sum(axis=1) - sums[:, 1:].sum(axis=1)
         n = design.sizes[:, None, None]
         means = sums[..., :m] / n[:, 0]
@@ -112,41 +135,25 @@ class LinearBatch:
         cluster = self.design.cluster
         if cluster is None:
             return outcomes.take(self.order, axis=1)
-        return np.array([[np.bincount(cluster, x * y) for x in self.columns] for y in outcomes]).T[
-            self.order
-        ]
+        sums = np.array([[np.bincount(cluster, x * y) for x in self.columns] for y in outcomes])
+        return sums.T[self.order]
 
     def _means(self, assignments: Array, data: Array) -> tuple[Array, Array]:
         """Return the (assignments, outcomes, arms) means, and their covariance."""
-        design = self.design
-        count = len(assignments)
-        n_arms = self.design.n_arms
+        design, count, n_arms = self.design, len(assignments), self.design.n_arms
+        fit = self._clusters if design.clustered else self._units
         means, scatters, cells = [], [], []
         for arm in range(n_arms):
-            index = np.flatnonzero(assignments == arm).reshape(count, -1)
-            index -= np.arange(count)[:, None] * assignments.shape[1]
-            n = design.draws[:, arm]
-            loading = design.loadings[:, arm].repeat(n)
-            mean, values = (self._clusters if design.clustered else self._units)(
-                index, loading, data
-            )
+            loading = design.loadings[:, arm].repeat(design.draws[:, arm])
+            mean, values = fit(members(assignments, arm), loading, data)
             means.append(mean)
             if design.stratified:
-                values *= (1 - loading) ** (self.power / 2)
-                sums = (
-                    values if (n == 1).all() else np.add.reduceat(values, np.cumsum(n) - n, axis=2)
-                )
+                sums, values = by_cell(design, arm, values * (1 - loading) ** (self.power / 2))
                 cells.append(sums)
-                if design.small.all():
-                    continue
-                factor = np.where(design.small, 0, n / np.maximum(n - 1, 1)).repeat(n)
-                values = (values - (sums / n).repeat(n, axis=2)) * np.sqrt(factor)
             scatters.append(values @ values.swapaxes(1, 2))
-        size, spread = means[0].shape[1] * n_arms, np.zeros(1)
-        if scatters:
-            spread = np.einsum("kbmn,kl->bmknl", np.array(scatters), np.eye(n_arms)).reshape(
-                count, size, size
-            )
+        size = means[0].shape[1] * n_arms
+        spread = np.einsum("kbmn,kl->bmknl", np.array(scatters), np.eye(n_arms))
+        spread = spread.reshape(count, size, size)
         if design.small.any():
             spread = spread + between_small_strata(
                 design, np.stack(cells, axis=2).reshape(count, size, -1)

@@ -10,6 +10,7 @@ from skrand.data.sources import rereadable
 from skrand.estimators.base import EffectEstimator
 from skrand.estimators.docstrings import documented
 from skrand.inference.effects import estimates_of
+from skrand.inference.report import axis_attributes, rows_of, shown_order
 from skrand.inference.table import Row, Table, from_rows
 from skrand.models.adapters import Model
 from skrand.simulation.redraws import named_estimators
@@ -63,11 +64,11 @@ def compare(
     for name, fit in fits.items():
         result = estimates_of(fit.result_)
         setting = result.setting
-        axes.append(result.axis_attributes())
-        order += [len(rows) + j for j in result.shown()]
+        axes.append(axis_attributes(result))
+        order += [len(rows) + j for j in shown_order(result)]
         outcomes += [entry.outcome for entry in result.entries]
         removed = np.ravel(getattr(fit, "variance_reduction_", [])).tolist()
-        for j, (label, effect) in enumerate(zip(result.labels, result.rows())):
+        for j, (label, effect) in enumerate(zip(result.labels, rows_of(result))):
             row: Row = {"estimator": name, "term": label, "scale": result.axis.words, **effect}
             if removed:
                 row["variance_removed"] = removed[j]

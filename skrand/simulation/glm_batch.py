@@ -14,9 +14,8 @@ from skrand.inference.scales import FunctionScale, Scale
 from skrand.models.families import Binomial, Family, Poisson
 from skrand.numerics import Array
 from skrand.numerics.linalg import whiten
-from skrand.simulation.batch import Batch
+from skrand.simulation.batch import BATCH_VALUES, Batch, by_cell, contrasted, members
 
-_BATCH_VALUES = 150_000  # stays in the processor's cache
 _MOST_STEPS = 15
 _MOST_CONDITION = 1e4  # past this, a full fit may find separation or leave a direction out
 _LEAST_ROOM = 0.05  # dividing by a smaller 1 - leverage magnifies the solvers' errors
@@ -50,7 +49,7 @@ class _GLMBatch:
         (y,) = outcomes[:, self.order].astype(float)
         low, high = self.family.bounds
         start = np.zeros(len(self.columns))
-        step = max(_BATCH_VALUES // self.columns.size, 1)
+        step = max(BATCH_VALUES // self.columns.size, 1)
         with np.errstate(all="ignore"):
             start[0] = self.family.link(y.mean()) if low <= y.min() <= y.max() <= high else np.nan
             # A re-drawn arm is a sample of all units, so its fit lies near theirs.
@@ -103,21 +102,15 @@ class _GLMBatch:
         design, (count, n_units) = self.design, assignments.shape
         means, variances = np.empty((2, count, design.n_arms))
         cells = np.empty((count, design.n_arms, len(design.counts)))
-        for arm, n in enumerate(design.counts.T):
-            index = np.flatnonzero(assignments == arm).reshape(count, -1)
-            index -= np.arange(count)[:, None] * n_units
-            means[:, arm], values = self._arm(arm, index, y, start)
+        for arm in range(design.n_arms):
+            means[:, arm], values = self._arm(arm, members(assignments, arm), y, start)
             if design.stratified:
-                cells[:, arm] = np.add.reduceat(values, np.cumsum(n) - n, axis=1)
-                factor = np.where(design.small, 0, n / np.maximum(n - 1, 1)).repeat(n)
-                values = (values - (cells[:, arm] / n).repeat(n, axis=1)) * np.sqrt(factor)
+                cells[:, arm], values = by_cell(design, arm, values)
             variances[:, arm] = np.einsum("bi,bi->b", values, values)
         spread = variances[..., None] * np.eye(design.n_arms)
         if design.stratified and design.small.any():
             spread += between_small_strata(design, cells)
-        effects, treated, control = self.scale.contrast(means[:, 1:], means[:, :1])
-        gradient, others = np.zeros_like(spread[:, 1:]), np.arange(design.n_arms - 1)
-        gradient[:, others, others + 1], gradient[..., 0] = treated, control
+        effects, gradient = contrasted(self.scale, means)
         covariance = gradient @ spread @ gradient.swapaxes(1, 2)
         # A perfect fit, or equal differences of pairs, leaves a variance that is only rounding.
         noise = np.square(gradient).sum(axis=2) * 1e-9 * (y.var() + 1e-9 * y.mean() ** 2) / n_units

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from skrand.analysis.estimand import Shifts
 from skrand.compose.pipeline import EffectPipeline, last_step, read_for, used_columns
 from skrand.data.experiment import Experiment
 from skrand.data.sources import collected
@@ -161,10 +160,9 @@ def randomization_test(
     recipe = recipe_of(last_step(estimator))
     X = collected(X, "randomization_test", used_columns(estimator, recipe, given | columns))
     experiment = read_for(estimator, recipe, X, given | columns).held("randomization_test")
-    experiment, dose = experiment if treated is None else _two_arms(experiment, treated), None
-    if isinstance(recipe.estimand, Shifts):
-        tested, dose = recipe.estimand.sharp_null(experiment)
-        recipe = recipe._replace(estimand=tested)
+    experiment = experiment if treated is None else _two_arms(experiment, treated)
+    tested, dose = recipe.estimand.sharp_null(experiment)
+    recipe = recipe._replace(estimand=tested)
     untreated = np.asarray(experiment.y)
     if null:
         untreated = untreated - null * _checked_dose(dose, experiment, "null=")
@@ -229,8 +227,8 @@ def _checked_dose(dose: Array | None, experiment: Experiment, feature: str) -> A
     """Return what a constant effect multiplies, where such an effect has a meaning."""
     if dose is None:
         raise ValueError(
-            f"{feature} is not supported here: it needs an average or a complier effect, on "
-            'scale="difference".'
+            f"{feature} is not supported here: a constant effect needs a mean, a ratio of means, a "
+            'quantile or a complier effect, on scale="difference".'
         )
     if len(experiment.arms) > 2:
         raise ValueError(f"{feature} needs two arms. Pick one against the control with treated=.")

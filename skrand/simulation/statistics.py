@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from skrand.analysis.estimand import parts_of
 from skrand.analysis.means import assisted_means
 from skrand.analysis.path import Recipe
 from skrand.data.experiment import Experiment
@@ -16,6 +15,7 @@ from skrand.design.variance import LEVERAGE_POWER
 from skrand.estimands.mean import Mean
 from skrand.inference.estimates import Estimates
 from skrand.inference.intervals import studentise
+from skrand.inference.joint import wald_test
 from skrand.inference.scales import DIFFERENCE, FunctionScale
 from skrand.models.adapters import Model, plain_family
 from skrand.models.families import Family
@@ -51,7 +51,7 @@ def statistics_of(result: Estimates) -> Array:
     if len(set(outcomes)) == len(result):
         return result.studentised
     rows = (np.eye(len(result))[outcomes == name] for name in dict.fromkeys(outcomes))
-    return np.array([result.wald(result.value - result.null, own).statistic for own in rows])
+    return np.array([wald_test(result, result.value - result.null, own).statistic for own in rows])
 
 
 def batch_for(recipe: Recipe, experiment: Experiment, method: str) -> Batch | None:
@@ -145,7 +145,7 @@ class Redraws:
 
     def _statistics(self, y: Array, chunk: Chunk) -> Array:
         assignments, outcomes = self._assignments(chunk), np.atleast_2d(y)
-        count = len(outcomes) * len(parts_of(self.recipe.estimand))
+        count = len(outcomes) * len(self.recipe.estimand.parts())
         found = np.full((len(assignments), count), np.nan)
         for j, outcome in enumerate(outcomes if self.batch else ()):
             assert self.batch is not None

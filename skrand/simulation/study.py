@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skrand.analysis.estimand import Potential, ReadsOrder
+from skrand.analysis.estimand import Potential
 from skrand.compose.pipeline import EffectPipeline, last_step
 from skrand.data.experiment import Experiment
 from skrand.design.design import Seed, generator
@@ -111,7 +111,7 @@ def simulate(
     for name, own in roles.items():
         check_roles(name, own, {role: columns[role] for role in columns.keys() & {*own, *unused}})
     design = {"z": z, "strata": strata, "clusters": clusters}
-    ordinal = [isinstance(recipe_of(last_step(x)).estimand, ReadsOrder) for x in named.values()]
+    ordinal = [recipe_of(last_step(x)).estimand.reads_order for x in named.values()]
     potential = read_potential(X, {"y": outcomes} | columns, design, shared_control(named), ordinal)
 
     seeds = generator(random_state).integers(2**62, size=n_draws)

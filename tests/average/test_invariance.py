@@ -88,3 +88,15 @@ def test_many_blocks_on_threads_equal_one_block(estimator, outcome, design, monk
     with threadpool_limits(2):
         blocked = results(estimator.fit(X, y, z, **options[design]))
     assert_allclose(blocked[:4], whole[:4], rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_model_without_covariates_removes_no_variance(seed):
+    """The baseline follows the same rules as the fit, also for a unit that is alone in its cell."""
+    rng = np.random.default_rng(seed)
+    strata = np.append(np.arange(96) % 4, [4] * 4 * (seed % 2)).astype(int)
+    z = np.append(np.arange(96) // 4 % 2, [0, 1, 1, 1][: len(strata) - 96]).astype(int)
+    y = rng.normal(size=len(z)) * np.where(strata == 4, 3, 1)
+    fit = ModelAssisted().fit(np.empty((len(z), 0)), y, z, strata=strata)
+    assert_allclose(fit.variance_reduction_, 0, atol=1e-9)
+    assert "cost precision" not in repr(fit.summary())

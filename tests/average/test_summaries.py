@@ -70,6 +70,12 @@ def test_means_agree_with_their_rows(seed):
     assert_same(found, expected, ("effect", "cov", "df"))
 
 
+def test_rounding_does_not_pass_for_clusters():
+    """These rows' effective numbers of units and of draws differ in the last bit."""
+    (found, _), (expected, _) = both(random_rows(808, True), False)
+    assert_same(found, expected)
+
+
 def test_skew_of_rates_is_allowed_for():
     z, y = np.repeat([0, 0, 1, 1], [19000, 1000, 1140, 60]), [0, 1, 0, 1]
     rows = pd.DataFrame({"z": z, "y": np.repeat(y, [19000, 1000, 1140, 60]), "s": 0, "day": 0})

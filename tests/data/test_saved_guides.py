@@ -43,6 +43,10 @@ QUESTIONS = {
         COUNTS,
         lambda t: skrand.effects_from_summary(t["arm"], units=t["units"], mean=t["rate"]),
     ),
+    "ranks": (
+        UNITS[["site", "arm", "days"]],
+        lambda t: skrand.WinProbability().fit(t, "days", "arm").result_,
+    ),
 }
 questions = pytest.mark.parametrize(("table", "ask"), QUESTIONS.values(), ids=list(QUESTIONS))
 readers = pytest.mark.parametrize("read", [pd.read_csv, pl.read_csv], ids=["pandas", "polars"])
@@ -62,7 +66,7 @@ def test_the_clean_result(table, ask):
 @questions
 @readers
 def test_decimal_commas_and_empty_rows_are_named(table, ask, read):
-    with pytest.raises(ValueError, match=r"row 0"):
+    with pytest.raises(ValueError, match=r"row 0.*commas mark decimals"):
         ask(read(io.BytesIO(table.to_csv(index=False, decimal=",").encode())))
     text = table.to_csv(index=False, lineterminator="\n") + "," * (table.shape[1] - 1) + "\n"
     with pytest.raises(ValueError, match=f"missing.* row {len(table)}"):
@@ -78,3 +82,17 @@ def test_a_wrong_separator_and_a_title_are_named(name, read):
     title = "Trial 7" + "," * (table.shape[1] - 1) + "\n"
     with pytest.raises(ValueError, match="header"):
         ask(read(io.BytesIO((title + table.to_csv(index=False)).encode())))
+
+
+@pytest.mark.parametrize(("read", "marker"), [(pd.read_csv, "."), (pl.read_csv, "NA")])
+def test_a_marker_for_a_missed_visit_is_named(read, marker):
+    table, ask = QUESTIONS["visits"]
+    row = table["late"].isna().argmax()
+    with pytest.raises(ValueError, match=f"'late'.*'{marker}'.*row {row}.*marks a missing value"):
+        ask(read(io.BytesIO(table.to_csv(index=False, na_rep=marker).encode())))
+
+
+def test_visits_that_a_pivot_named_by_numbers():
+    wide = UNITS[["early", "late", "arm"]].set_axis([4, 8, "arm"], axis=1)
+    with pytest.raises(ValueError, match=r"y lists 4, 8.*rename\(columns=str\)"):
+        skrand.DifferenceInMeans(missing="dropout").fit(wide, [4, 8], "arm")

@@ -149,7 +149,7 @@ def test_survival_reports_events_and_takes_a_structured_array():
     assert_allclose(results(SurvivalEffect(horizon=6).fit(X, packed, Z)), results(fit))
     with pytest.raises(ValueError, match="Use SurvivalEffect"):
         ModelAssisted().fit(X, packed, Z)
-    with pytest.raises(TypeError, match="Use SurvivalEffect"):
+    with pytest.raises(TypeError, match="Use HazardRatio or SurvivalEffect"):
         ModelAssisted().fit(X, y, Z, event=event)
 
 

@@ -135,7 +135,7 @@ def test_a_margin_beyond_the_possible_rates():
         ({"alternative": "larger"}, "not supported"),
         ({"alternative": "equivalent"}, "a pair"),
         ({"alternative": "equivalent", "null": (0.1, -0.1)}, "low below high"),
-        ({"estimator": RATIO, "effect": 1}, "a ratio is above 0"),
+        ({"estimator": RATIO, "effect": 1}, "no possible ratio"),
         ({"alternative": "equivalent", "null": (-0.1, 0.1), "effect": None, "n_units": 50}, "more"),
     ],
 )

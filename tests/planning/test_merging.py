@@ -35,3 +35,21 @@ def test_the_refusal_leads_to_crossed_strata_that_fit_accepts():
         DifferenceInMeans().fit(None, y, z, strata=strata)
     fit = DifferenceInMeans().fit(None, y, z, strata=merge_strata(strata, z))
     assert fit.effect_ == pytest.approx(3)
+
+
+@pytest.mark.parametrize("n_arms", [2, 3])
+def test_many_tiny_centres_keep_the_level_of_the_test(n_arms):
+    """Pooling only the centres that lack an arm rejects 19% of the time with two arms."""
+    rng, centre = np.random.default_rng(0), np.arange(40 * (n_arms + 1)) // (n_arms + 1)
+    y, p_values = rng.normal(0, 2, 40)[centre] + rng.normal(size=len(centre)), []
+    for _ in range(1000):
+        z = rng.permutation(len(y)) % n_arms
+        fit = DifferenceInMeans().fit(None, y, z, strata=merge_strata(centre, z))
+        p_values.append(fit.result_.p_value[0])
+    assert 0.025 < np.mean(np.array(p_values) < 0.05) < 0.075
+
+
+def test_large_centres_stay_apart_from_many_tiny_ones():
+    sizes, rng = [3] * 40 + [60] * 3, np.random.default_rng(0)
+    centre, z = np.repeat(np.arange(43), sizes), rng.permutation(300) % 2
+    assert merge_strata(centre, z)[-120:].tolist() == centre[-120:].tolist()

@@ -204,3 +204,17 @@ def test_sequential_with_corrections_and_too_early():
             refused()
     with pytest.warns(ValidityWarning, match="can be trusted from 100"):
         ModelAssisted().fit(X[:60], y[:60], z[:60]).result_.sequential(2000)
+
+
+def test_rare_events_in_clusters_reach_their_power():
+    rng, cluster = np.random.default_rng(0), np.arange(3000) // 5
+    rates = rng.beta(2, 18, 600)[cluster]
+    past = rng.random(3000) < rates
+    plan = solve_power(y=past, clusters=cluster, effect=0.1, n_units=300)
+
+    def rejects():
+        own, z = cluster[:300], rng.permutation(60)[cluster[:300]] % 2
+        y = rng.random(300) < rng.beta(2, 18, 60)[own] + 0.1 * z
+        return DifferenceInMeans().fit(None, y, z, clusters=own).p_value_ < 0.05
+
+    assert_allclose(np.mean([rejects() for _ in range(600)]), plan.power, atol=0.07)
