@@ -23,6 +23,7 @@ LAYOUTS = {
     "strata": [(80, 24, 6), (120, 60, 4)],
     "pairs": [(2, 1, 100), (2, 1, 300)],
     "small blocks": [(3, 1, 100), (6, 3, 80)],
+    "tiny centres": [(180, 90, 1), (600, 200, 1)],  # of three; the strata are merged afterwards
     "clusters": [(60, 30, 1), (150, 50, 1)],
     "blocked clusters": [(2, 1, 50), (6, 2, 30)],
 }
@@ -179,7 +180,8 @@ def case(number):
     if model == "none" and (complication == "reweight" or name == "IndividualEffects"):
         model = "linear"
     X, table = (None, "no") if model == "none" else (X.assign(t=x[:, 2]), table)
-    base = x @ [0.7, 0.4, 0.3] + 0.4 * rng.normal(size=draw[-1] + 1)[draw]
+    group, spread = (draw // 3, 1.0) if layout == "tiny centres" else (draw, 0.4)
+    base = x @ [0.7, 0.4, 0.3] + spread * rng.normal(size=group[-1] + 1)[group]
     effects = {"none": 0, "constant": 0.4, "varying": 0.3 + 0.4 * x[:, 1]}
     signal = np.array([base, base + effects[effect := choose(rng, "none", *effects)]])
     kind, options, potential = QUESTIONS[name](signal, x, rng)
@@ -209,6 +211,8 @@ def case(number):
         z = design.redraw(rng, 1)[0]
         given = fixed | {role: np.where(z, *values[::-1]) for role, values in potential.items()}
         y, first = given.pop("y"), np.where(z, *early[::-1])
+        if layout == "tiny centres":
+            given["strata"] = skrand.merge_strata(group, z)
         if losing:
             cause = {"drop": 0, "reweight": x[:, 2], "dropout": first}[complication]
             y = np.where(rng.random(len(z)) < expit(1.5 + 0.6 * z * cause), y, np.nan)

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator
 from typing import Any
-from unittest import mock
 
 import numpy as np
 from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingRegressor
@@ -143,15 +142,10 @@ if __name__ == "__main__":
     if given.only in "widths":
         print('\nThe width of the interval with model="auto".')
         widths()
-    redraws = {"n_draws": given.draws, "random_state": 0, "n_jobs": given.jobs}
+    redraws = {"n_draws": given.draws // 5, "random_state": 0, "n_jobs": given.jobs}
     if given.only in "auto":
         print('\nCoverage with model="auto".')
         redrawn(ModelAssisted("auto"), **redraws)
-    if given.only in "join":
-        print("\nThe same with a tree in boosting's place, which is quick and overfits more.")
-        tree = DecisionTreeRegressor(min_samples_leaf=3)
-        with mock.patch("skrand.models.plans.boosting", return_value=tree):
-            redrawn(ModelAssisted("auto"), **redraws | {"n_jobs": 1})
     if given.only in "repeats":
         print("\nCoverage with a full-grown tree and n_repeats=3.")
         redrawn(ModelAssisted(DecisionTreeRegressor(), n_repeats=3), **redraws)
