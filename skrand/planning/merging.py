@@ -22,11 +22,11 @@ def merge_strata(strata: Any, z: Any, *, clusters: Any = None) -> Array:
 
     If the pool still lacks an arm, the smallest complete stratum joins it. Many small strata that
     each fell in one arm would act there as clusters, and make the interval too short. Then further
-    strata join, the smallest first, until the pool is as mixed as chance would make it. The rest
-    stay as they are.
+    strata join, the smallest first, until the pool is as mixed as chance would make it. None of
+    these is larger than the largest that lacks an arm, and the rest stay as they are.
 
-    The pooled strata must have had the same chances of treatment, as the centres of a trial usually
-    do. If they did not, call it on each set of strata that did.
+    The strata that may join must have had the same chances of treatment, as the centres of a trial
+    usually do. If they did not, call it on each set of strata that did.
 
     Parameters
     ----------
@@ -87,4 +87,6 @@ def _joining(lacking: Array, complete: Array) -> int:
     slight = (lumps[0] - 1) * variances[0] <= _MOST_UNSEEN * variances.sum()
     if slight or (lumps[0] - 1) * totals[0].sum() <= _FEW_DRAWS:
         return least
-    return least + int(np.argmax(np.append(lumps[:-1] <= 1, True)))
+    # Only strata that might have lacked an arm were chosen by the assignment.
+    most = int(np.count_nonzero(complete.sum(axis=1) <= lacking.sum(axis=1).max()))
+    return least + int(np.argmax(np.append(lumps[: max(most - least, 0)] <= 1, True)))

@@ -53,3 +53,9 @@ def test_large_centres_stay_apart_from_many_tiny_ones():
     sizes, rng = [3] * 40 + [60] * 3, np.random.default_rng(0)
     centre, z = np.repeat(np.arange(43), sizes), rng.permutation(300) % 2
     assert merge_strata(centre, z)[-120:].tolist() == centre[-120:].tolist()
+
+
+def test_strata_too_large_to_lack_an_arm_keep_their_own_shares():
+    centre = np.repeat(np.arange(10), [40] * 6 + [4] * 4)
+    z = np.r_[np.arange(240) % 40 < np.repeat([10, 30] * 3, 40), np.arange(16) // 4 % 2]
+    assert merge_strata(centre, z)[:240].tolist() == centre[:240].tolist()
