@@ -18,6 +18,7 @@ from skrand.models.adjustment import Adjustment, Adjustments
 from skrand.models.diagnostics import tamed
 from skrand.models.outcomes import OutcomeModels, Predictions
 from skrand.models.plans import ModelPlan, Plan
+from skrand.models.support import without_codes
 from skrand.numerics import Array
 from skrand.numerics.sums import Span
 
@@ -75,7 +76,7 @@ def dropout_findings(experiment: Experiment) -> Iterator[Finding]:
         )
 
 
-def visits_of(experiment: Experiment) -> Iterator[Visit]:
+def visits_of(experiment: Experiment) -> Iterator[tuple[Visit, list[Finding]]]:
     """Yield each visit. A pipeline's steps may have made other covariates for each."""
     y = np.atleast_2d(experiment.y)
     if not experiment.by_outcome:
@@ -84,9 +85,12 @@ def visits_of(experiment: Experiment) -> Iterator[Visit]:
         yield next(islice(_visits(own, y), j, None))
 
 
-def _visits(experiment: Experiment, y: Array) -> Iterator[Visit]:
+def _visits(experiment: Experiment, y: Array) -> Iterator[tuple[Visit, list[Finding]]]:
     design, members = experiment.design, experiment.design.members()
-    X = np.empty((design.n_units, 0)) if experiment.X is None else experiment.encoded()[1]
+    X, findings = np.empty((design.n_units, 0)), list[Finding]()
+    if experiment.X is not None:  # a unit that left is predicted from its own values, codes too
+        levelled = np.where(np.isnan(y), np.nanmean(y, axis=1, keepdims=True), y)
+        X, findings = without_codes(experiment.derived(levelled))
     base, cluster = design.arm_weights(), design.cluster
     classes = np.array([_classes(design, ~np.isnan(each)) for each in y])
     arms = [
@@ -102,7 +106,7 @@ def _visits(experiment: Experiment, y: Array) -> Iterator[Visit]:
                 values[:, index] = next(arm)
             except ValueError as error:
                 raise ValueError(f"In arm {label!r}, {error}") from error
-        yield Visit(*values)
+        yield Visit(*values), findings
 
 
 def _classes(design: Design, seen: Array) -> Array:

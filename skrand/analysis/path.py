@@ -110,10 +110,10 @@ def _visits(recipe: Recipe, experiment: Experiment) -> Analysis:
     visits = visits_of(experiment)
 
     def fit(recipe: Recipe, own: Experiment) -> Analysis:
-        visit = next(visits)
+        visit, notes = next(visits)
         if not own.has_gaps:
             return _one(plain, own)
-        return _effects(recipe, *adjusted_visit(recipe.plan, own, visit))
+        return _effects(recipe, *adjusted_visit(recipe.plan, own, visit)).noting(notes)
 
     return _one_by_one(fit, recipe, experiment, "Visit").noting(dropout_findings(experiment))
 
@@ -122,7 +122,9 @@ def _one_by_one(
     fit: Callable[[Recipe, Experiment], Analysis], recipe: Recipe, experiment: Experiment, kind: str
 ) -> Analysis:
     """Ask each of the estimand's questions of each outcome, and join the answers."""
-    outcomes = experiment.held("With these options, a fit to several outcomes").each_outcome()
+    outcomes = experiment.held(
+        "With these options, a fit to several outcomes or quantiles"
+    ).each_outcome()
     questions, names, parts = recipe.estimand.parts(), [], []
     for outcome, own in zip(experiment.outcome_names, outcomes):
         earlier = [x for x in own.findings if x not in experiment.findings]

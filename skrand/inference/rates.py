@@ -69,7 +69,9 @@ def worth(rates: Array, variances: Array, rows: Array, draws: Array) -> Array:
     clustered = (rows > draws * (1 + 1e-9)).any(axis=-1, keepdims=True)
     sizes = np.where(clustered, np.minimum(sizes, pooled), sizes)
     borrowed = rows * average(sizes / rows, varies)
-    return np.where(varies, sizes, np.minimum(np.maximum(borrowed, draws), rows))
+    # A mean of predictions can stray outside 0 to 1, and then only its variance tells its worth.
+    most = np.minimum(rows, 0.25 / np.maximum(variances, 1e-300))
+    return np.where(varies, sizes, np.minimum(np.maximum(borrowed, draws), most))
 
 
 def correlation_of(covariance: Array, events: Array) -> Array:

@@ -8,7 +8,7 @@ values far from the rest, such as a code of 999, do the same harm, and are fille
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
@@ -21,7 +21,7 @@ from skrand.design.influence import SATURATED
 from skrand.exceptions import Finding, LeverageWarning, listing
 from skrand.models.adapters import is_unpenalised, ridge_weight
 from skrand.models.diagnostics import plausible
-from skrand.models.features import Prepared
+from skrand.models.features import Features, Prepared
 from skrand.models.likelihood import Products
 from skrand.models.outcomes import OutcomeModels, fit_outcome_models
 from skrand.models.regressors import GLM
@@ -107,13 +107,7 @@ def repaired(prepared: Prepared, experiment: Experiment, interaction: bool, fill
                 counts = {name: (own & rows).sum() for name, own in sources.items()}
                 coded, count = [name for name in counts if counts[name]], sum(counts.values())
             prepared = after(codes, prepared)
-            message = (
-                f"Column {listing(coded)} has values so far from the "
-                f"rest ({count:,} in all) that they lead to impossible predictions, "
-                "so they were replaced by the mean. If they are codes such as 999, set them to "
-                "missing."
-            )
-            findings.append(Finding(message, LeverageWarning))
+            findings.append(_filled_in(coded, count))
     # A penalty lets an arm take more columns than it has units, and then none is supported.
     smallest = min(design.sizes.tolist())
     penalised = not is_unpenalised(features.model)
@@ -140,6 +134,28 @@ def repaired(prepared: Prepared, experiment: Experiment, interaction: bool, fill
             way_out = "Merge rare levels, or leave such columns out."
             findings.append(Finding(f"{message} {way_out}", LeverageWarning))
     return replace(prepared, findings=(*prepared.findings, *findings)) if findings else prepared
+
+
+def without_codes(experiment: Experiment) -> tuple[Array, list[Finding]]:
+    """Return the encoded covariates, with the codes filled in as a linear model would have them."""
+    encoder, X = experiment.encoded()
+    survey = Survey(experiment.rows(X), experiment.origin(X), len(experiment.arms))
+    if (isolated := isolated_values(survey)) is None:
+        return X, []
+    features = Features(GLM(), True, encoder.names, encoder)
+    outcomes = fit_outcome_models(features, X, experiment, True, survey=survey)
+    if (codes := codes_among(isolated, survey, outcomes)) is None:
+        return X, []
+    return codes(X), [_filled_in([encoder.names[j] for j in codes.columns], codes.counts.sum())]
+
+
+def _filled_in(columns: Sequence[object], count: int) -> Finding:
+    return Finding(
+        f"Column {listing(columns)} has values so far from the rest ({count:,} in all) that they "
+        "lead to impossible predictions, so they were replaced by the mean. If they are codes such "
+        "as 999, set them to missing.",
+        LeverageWarning,
+    )
 
 
 def _isolated_as_given(experiment: Experiment) -> dict[str, Array]:

@@ -8,10 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
+from sklearn.tree import DecisionTreeRegressor
 
 import skrand
 from skrand import GLM, DifferenceInMeans, ModelAssisted, ModelAssistedCV
-from skrand.exceptions import ValidityWarning
+from skrand.exceptions import LeverageWarning, ValidityWarning
+from skrand.inference.rates import worth
 from tests.trials import ABSENT, SHARED, trial
 
 VISITS = ["a", "b", "c"]
@@ -168,3 +170,20 @@ def test_a_long_table_is_told_to_pivot():
         ModelAssisted().fit(unit[:, None], y, z)
     with pytest.warns(ValidityWarning, match="pivot it"):
         DifferenceInMeans(missing="dropout").fit(None, y, z, clusters=unit)
+
+
+@pytest.mark.parametrize("model", [None, DecisionTreeRegressor(max_depth=2)])
+def test_a_unit_that_left_is_not_predicted_from_a_code(model):
+    X, _, y, z = visits()
+    row, fit = y["b"].isna().argmax(), ModelAssisted(model, missing="dropout", random_state=0).fit
+    X[row, 0] = np.delete(X[:, 0], row).mean()
+    expected = fit(X, y, z).effect_
+    X[row, 0] = -999
+    with pytest.warns(LeverageWarning, match="codes such as 999"):
+        assert_allclose(fit(X, y, z).effect_, expected, atol=1e-8 if model is None else 0.05)
+
+
+def test_a_rate_predicted_outside_its_range_gets_limits_as_wide_as_its_variance():
+    """Every level from 0 to 1 is left open by a variance above a single unit's."""
+    sizes = worth(np.array([1.0, 0.1]), np.array([1.0, 0.001]), *np.full((2, 2), 90.0))
+    assert_allclose(sizes, [0.25, 90])
