@@ -2,12 +2,14 @@
 
     python -m benchmarks.audit [FIRST LAST]
 
-A case that looks doubtful after 100 assignments is judged on 800 new ones. It fails for
+A case that misses in over 5 of 100 assignments, or looks doubtful otherwise, is judged on 800 new
+ones. It fails for
     coverage   under 92%; a warning is no excuse
     tail       over 6.5% of the intervals on one side of the truth
     bias       over half of both the estimate's spread and its standard error
-    width      without an effect, over 1.6 times the middle 95% of the estimates
-    refusal    an error, or no estimate, on over a tenth of the assignments
+    width      over 1.6 times the middle 95% of the estimates; 2.5 times if there is an effect,
+               whose variation between units no data can show
+    refusal    an error, or no estimate or limit, on over a tenth of the assignments
 An estimate that takes few values is not judged on bias or width, which its steps distort.
 """
 
@@ -31,6 +33,7 @@ class Verdict(NamedTuple):
 
 
 def study(found, rng, n_draws):
+    assert np.isfinite(found.truth), found.name
     rows, reason = [], "no estimate"
     for _ in range(n_draws):
         try:
@@ -38,7 +41,7 @@ def study(found, rng, n_draws):
         except ValueError as error:
             reason = str(error)
             continue
-        if not np.isnan(result.effect[-1]):
+        if not np.isnan([result.effect[-1], *result.conf_int[-1]]).any():
             rows.append([result.effect[-1], result.std_error[-1], *result.conf_int[-1]])
     if len(rows) < 0.9 * n_draws:
         return Verdict(["refusal"], detail=reason[:120])
@@ -47,16 +50,16 @@ def study(found, rng, n_draws):
     bias = width = np.nan
     if len(np.unique(effect)) > 10:
         bias = (effect.mean() - found.truth) / max(effect.std(), np.median(error))
-        if found.null:
-            width = np.median(high - low) / np.ptp(np.quantile(effect, [0.025, 0.975]))
+        width = np.median(high - low) / np.ptp(np.quantile(effect, [0.025, 0.975]))
     checks = {
         "coverage": above + below > 0.08,
         "tail": max(above, below) > 0.065,
         "bias": abs(bias) > 0.5,
-        "width": width > 1.6,
+        "width": width > (1.6 if found.null else 2.5),
     }
     detail = f"above {above:.1%}, below {below:.1%}, bias {bias:+.2f} sd, width {width:.2f}"
-    return Verdict([name for name in checks if checks[name]], 1 - above - below, width, detail)
+    faults = [name for name in checks if checks[name]]
+    return Verdict(faults, 1 - above - below, width if found.null else np.nan, detail)
 
 
 def judge(number):
@@ -64,7 +67,7 @@ def judge(number):
         warnings.simplefilter("ignore")
         found, rng = case(number), np.random.default_rng(number)
         verdict = study(found, rng, 100)
-        doubtful = verdict.faults and verdict.faults != ["refusal"]
+        doubtful = verdict.faults or verdict.coverage < 0.945
         return found.estimand, found.name, study(found, rng, 800) if doubtful else verdict
 
 
