@@ -98,7 +98,7 @@ class Means(NamedTuple):
         ]
 
     def removed(self, error: Array, gradient: Array) -> Array:
-        """Return the share of their unadjusted variance that functions of the means have lost."""
+        """Return the share of variance that the model removed from functions of the means."""
         if self.unadjusted is None:
             return np.zeros(len(error))
         before = (gradient.dot(self.unadjusted) * gradient).sum(axis=1)

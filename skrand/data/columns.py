@@ -24,7 +24,7 @@ EXACT = 2**53  # past this, floats skip whole numbers
 _FEW_ROWS = 2_000  # up to which Python codes labels faster than a frame's library
 _NUMPY_TYPES = {"Float64", "Float32", "Int64", "Int32", "Int16", "Int8", "Boolean"}
 _COMMAS = re.compile(r"[+-]?[\d.]*(,\d+)+(\.\d+|e[+-]?\d+)?")
-_NO_VALUE = {"na", "n/a", "#n/a", "nan", "null", "none", "missing", ".", "-", "--", "?"}
+_NO_VALUE = {"na", "n/a", "#n/a", "nan", "null", "missing", ".", "-", "--", "?"}
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
 
 

@@ -1,6 +1,6 @@
 """The effect on sum(y) / sum(denominator)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -45,8 +45,7 @@ class Ratio(Estimand[Means]):
                 )
         self.scale.check_means(plain / counted, y / d, experiment)
         jacobian = np.hstack([np.diag(1 / d), np.diag(-y / d**2)])
-        arms = replace(means.arms(), values=y / d, jacobian=jacobian)
-        return compared(means, arms, self.scale, _WORDING)
+        return compared(means, means.arms().through(y / d, jacobian), self.scale, _WORDING)
 
     def truth(self, potential: Potential) -> Array:
         y, d = potential.means(self.columns)

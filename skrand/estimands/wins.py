@@ -113,7 +113,7 @@ class Wins(Estimand[Means]):
             WinLimits(wald, flat, credited_draws(value, draws, design.assigned)),
             self.axis,
             describe(means, replace(DIFFERENCE, axis=self.axis), _WORDING),
-            arms=Labelled(arms.arms, _NO_VALUES, _NO_SUMS),
+            arms=Labelled(arms.arms, _NO_VALUES, _NO_SUMS, scalable=False),
         ).noting(after=[*findings, *pairs.findings])
         # The share of variance removed is that of the placements, without the slope.
         return concluded(means, estimates, moved, means.removed(error, gradient), pairs.mix)

@@ -26,13 +26,15 @@ class Labelled:
     labels: Sequence[object]
     no_values: str  # why they have no values of their own
     no_sums: str = ""  # if so, why their comparisons with the control say nothing of one another
+    scalable: bool = True  # whether a multiple of one comparison has a meaning
 
     def own(self, setting: Setting) -> Estimates:
         raise ValueError(self.no_values)
 
     def pivot(self, weights: Array, setting: Setting) -> None:
-        single = (np.count_nonzero(weights, axis=1) == 1) & (np.abs(weights).max(axis=1) == 1)
-        if self.no_sums and not single.all():
+        summed = np.count_nonzero(weights, axis=1) > 1
+        scaled = np.abs(weights).max(axis=1) != 1
+        if self.no_sums and (summed if self.scalable else summed | scaled).any():
             raise ValueError(self.no_sums)
 
 

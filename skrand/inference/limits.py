@@ -41,6 +41,11 @@ class ArmMeans:
     # Effects that are no function of the means, with their gradient.
     conditional: tuple[Array, Array] | None = None
 
+    def through(self, values: Array, jacobian: Array) -> ArmMeans:
+        """Return a smooth function of each arm's means. It is no rate, even if they are."""
+        observed = self.observed._replace(width=None)
+        return replace(self, values=values, jacobian=jacobian, observed=observed)
+
     def contrasts(self, scale: Scale) -> tuple[Array, Array]:
         """Return each arm's effect on the scale of inference, and the gradient."""
         if self.conditional is not None:

@@ -17,7 +17,7 @@ from skrand.numerics import Array
 from skrand.numerics.linalg import whiten
 from skrand.numerics.rows import Block, origin_of
 
-BATCH_VALUES = 150_000  # stays in the processor's cache
+CACHED_VALUES = 150_000  # stays in the processor's cache
 _MOST_GRAM_VALUES = 30_000_000  # for all clusters together
 _UNSURE = 1e-4  # an eigenvalue, or 1 - leverage, from which a full fit may leave a direction out
 
@@ -85,7 +85,7 @@ class LinearBatch:
                 means, spread = self._plain_means(assignments, centred)
             else:
                 data = self._by_draw(centred)
-                step = max(BATCH_VALUES // self.by_draw.size, 1)
+                step = max(CACHED_VALUES // self.by_draw.size, 1)
                 assignments = (
                     assignments.take(self.order, axis=1) if design.stratified else assignments
                 )
@@ -116,7 +116,7 @@ class LinearBatch:
         design, m = self.design, len(outcomes)
         terms = np.vstack([outcomes, (outcomes[:, None] * outcomes).reshape(m * m, -1)])
         sums = np.empty((len(assignments), design.n_arms, len(terms)))
-        step = max(BATCH_VALUES // design.n_units, 1)
+        step = max(CACHED_VALUES // design.n_units, 1)
         for start in range(0, len(assignments), step):
             for arm in range(1, design.n_arms):
                 inside = assignments[start : start + step] == arm

@@ -14,7 +14,7 @@ from skrand.inference.scales import FunctionScale, Scale
 from skrand.models.families import Binomial, Family, Poisson
 from skrand.numerics import Array
 from skrand.numerics.linalg import whiten
-from skrand.simulation.batch import BATCH_VALUES, Batch, by_cell, contrasted, members
+from skrand.simulation.batch import CACHED_VALUES, Batch, by_cell, contrasted, members
 
 _MOST_STEPS = 15
 _MOST_CONDITION = 1e4  # past this, a full fit may find separation or leave a direction out
@@ -49,7 +49,7 @@ class _GLMBatch:
         (y,) = outcomes[:, self.order].astype(float)
         low, high = self.family.bounds
         start = np.zeros(len(self.columns))
-        step = max(BATCH_VALUES // self.columns.size, 1)
+        step = max(CACHED_VALUES // self.columns.size, 1)
         with np.errstate(all="ignore"):
             start[0] = self.family.link(y.mean()) if low <= y.min() <= y.max() <= high else np.nan
             # A re-drawn arm is a sample of all units, so its fit lies near theirs.

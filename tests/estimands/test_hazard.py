@@ -131,6 +131,7 @@ def test_each_arm_is_compared_as_if_alone():
         assert_allclose(found.conf_int_[arm - 1], alone.conf_int_)
     assert 0.3 < found.result_.cov[0, 1] / found.std_error_.prod() < 0.7
     assert_allclose(found.contrast({2: 1, 0: -1}).conf_int, found.conf_int_[1])
+    assert_allclose(found.contrast({2: 0.5, 0: -0.5}).conf_int, found.conf_int_[1] / 2)
     with pytest.raises(ValueError, match="only if hazards are proportional"):
         found.contrast({2: 1, 1: -1})
     with pytest.raises(ValueError, match="value of its own"):
