@@ -76,7 +76,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("first", type=int, nargs="?", default=0)
-    parser.add_argument("last", type=int, nargs="?", default=299)
+    parser.add_argument("last", type=int, nargs="?", default=199)
     options, verdicts = parser.parse_args(), defaultdict(list)
     if unasked():
         raise SystemExit(f"benchmarks/cases.py has no question for {unasked()}.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 from skrand.analysis.averages import Averages, assisted_influence, averages, linear_averages
 from skrand.analysis.estimand import Columns, Options
 from skrand.analysis.precision import plain_influence, plain_request, unadjusted_covariance
+from skrand.analysis.tilt import UNTILTED, Influences, is_tilted, untilted
 from skrand.analysis.variances import choose_variance, sharpened
 from skrand.data.experiment import Experiment
 from skrand.design.covariance import Covariance
@@ -52,7 +53,7 @@ class Means(NamedTuple):
     found: list[Averages]  # for each column
     values: Array  # (columns, arms)
     covariance: Covariance
-    influence: Callable[[Block], list[Influence]]  # of a block of ``adjustments.rows``
+    influence: Influences  # of a block of ``adjustments.rows``
     unadjusted: Array | None = None  # the covariance of the arms' own means, if there is a model
     conditional: tuple[Array, Array] | None = None  # see ``ArmMeans``
 
@@ -144,11 +145,17 @@ def assisted_means(columns: Columns, adjustments: Adjustments, options: Options)
     values = np.array([each.assisted for each in found])
     overfits = [options.overfit(part.experiment) for part in parts]
 
-    def of_block(block: Block) -> list[Influence]:
+    def as_fitted(block: Block) -> list[Influence]:
         blocks = [block] if len(functions) == 1 else map(block.of_outcome, range(len(functions)))
         return [with_overfit(f(own), x) for f, own, x in zip(functions, blocks, overfits)]
 
-    design, influence, plain = first.experiment.design, adjustments.rows.map(of_block), None
+    design, plain = first.experiment.design, None
+    rank = max(fit.root.shape[1] for fit in first.outcomes.equations) if counted else 0
+    of_block: Influences = as_fitted
+    if options.variance == "auto" and is_tilted(design, rank - 1):
+        shift, of_block = untilted(design, as_fitted, adjustments.rows)
+        values, adjustments = values + shift, adjustments.noting(UNTILTED)
+    influence = adjustments.rows.map(of_block)
     request = Request(method, np.arange(values.size).reshape(values.shape))
     simple = design.complete and not design.weighted and len(columns.names) == 1
     if method == "jackknife":

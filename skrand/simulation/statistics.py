@@ -8,6 +8,7 @@ import numpy as np
 
 from skrand.analysis.means import assisted_means
 from skrand.analysis.path import Recipe
+from skrand.analysis.tilt import is_tilted
 from skrand.data.experiment import Experiment
 from skrand.design.assignments import every_assignment, shuffled_quickly
 from skrand.design.design import Design, generator
@@ -73,12 +74,11 @@ def batch_for(recipe: Recipe, experiment: Experiment, method: str) -> Batch | No
     if (family := plain_family(plan.model)) is None:
         return None
     X = experiment.encoded()[1]
-    # A batch finds rare directions, but it neither fills in codes nor shrinks.
+    # A batch finds rare directions, but it does not fill in codes, shrink or correct a tilt.
     survey = Survey(experiment.rows(X), experiment.origin(X), design.n_arms)
-    crowded = (
-        plan.variance == "auto" and 4 * (survey.basis.shape[1] - 2) > design.draws.sum(axis=0).min()
-    )
-    if crowded or isolated_values(survey):
+    n_slopes = survey.basis.shape[1] - 1
+    crowded = 4 * (n_slopes - 1) > design.draws.sum(axis=0).min() or is_tilted(design, n_slopes)
+    if (crowded and plan.variance == "auto") or isolated_values(survey):
         return None
     if type(family) is Family:
         return linear_batch(design, X, LEVERAGE_POWER[method], scale)
