@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skrand.analysis.tilt import Correction
 from skrand.design.design import Design
 from skrand.design.influence import Influence
 from skrand.models.adjustment import Adjustment
@@ -31,10 +32,11 @@ class Averages:
     outcomes: Span
     gradient: list[Array]  # of ``predicted`` in the model's parameters, if it was asked for
     own_gradient: list[Array]
+    correction: Correction | None = None
 
     @property
     def assisted(self) -> Array:
-        return self.predicted + self.residual
+        return self.predicted + self.residual + (self.correction.means if self.correction else 0)
 
     def of_outcome(self, j: int) -> "Averages":
         """Take one outcome out of the averages of several."""
@@ -52,6 +54,7 @@ class Averages:
             outcomes,
             self.gradient,
             self.own_gradient,
+            self.correction and self.correction._replace(means=self.correction.means[j]),
         )
 
     @property
@@ -209,6 +212,8 @@ def assisted_influence(
         for k in arms if outcomes.pooled else (arm,):
             gap = (found.gradient[k] - found.own_gradient[k]).dot(roots[k])
             loadings[k] += scaled(gap.dot(hat.response), hat.score)
+        if found.correction:
+            loadings[arm] += mean_loadings(block, sizes)[arm] * found.correction.growth(block)
         residuals = block.y - local.mean
         if centred:
             residuals -= found.residual[..., arm, None]

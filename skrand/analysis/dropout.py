@@ -8,6 +8,7 @@ import numpy as np
 
 from skrand.analysis.estimand import Columns, Options
 from skrand.analysis.missing import loss_findings, reporting, weight_findings
+from skrand.analysis.tilt import untilted_among
 from skrand.analysis.visits import Arm, Visit, carried_forward
 from skrand.data.experiment import Experiment
 from skrand.design.design import Design
@@ -89,8 +90,9 @@ def _visits(experiment: Experiment, y: Array) -> Iterator[tuple[Visit, list[Find
     design, members = experiment.design, experiment.design.members()
     X, findings = np.empty((design.n_units, 0)), list[Finding]()
     if experiment.X is not None:  # a unit that left is predicted from its own values, codes too
-        levelled = np.where(np.isnan(y), np.nanmean(y, axis=1, keepdims=True), y)
-        X, findings = without_codes(experiment.derived(levelled))
+        # The first visit shows which extreme values are real, since the fewest have left by then.
+        first = np.where(np.isnan(y[0]), np.nanmean(y[0]), y[0])
+        X, findings = without_codes(replace(experiment, outcome_names=("y",)).derived(first))
     base, cluster = design.arm_weights(), design.cluster
     classes = np.array([_classes(design, ~np.isnan(each)) for each in y])
     arms = [
@@ -126,7 +128,7 @@ def _classes(design: Design, seen: Array) -> Array:
 
 
 def adjusted_visit(
-    plan: Plan, experiment: Experiment, visit: Visit
+    plan: Plan, experiment: Experiment, visit: Visit, variance: str
 ) -> tuple[Columns, Adjustments, list[Finding]]:
     """Return one visit's pseudo-outcomes, with the models that adjust them."""
     seen, observed = experiment.observed(), ~np.isnan(experiment.y)
@@ -140,6 +142,7 @@ def adjusted_visit(
     if plan.predicts and not linear:  # it may refuse pseudo-outcomes, which leave y's range
         fits = plan.fit(replace(seen.standing_for(experiment.design), screened=True))
         part = _extended(fits.parts[0], filled, observed)
+        part = untilted_among(part, fits.parts[0], observed, variance)
         fits = replace(fits, parts=[part], rows=part.rows)
     else:
         fits = plan.fit(filled)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 from skrand.analysis.averages import Averages, assisted_influence, averages, linear_averages
 from skrand.analysis.estimand import Columns, Options
 from skrand.analysis.precision import plain_influence, plain_request, unadjusted_covariance
-from skrand.analysis.tilt import UNTILTED, Influences, is_tilted, untilted
+from skrand.analysis.tilt import UNTILTED, correction, needs_correction
 from skrand.analysis.variances import choose_variance, sharpened
 from skrand.data.experiment import Experiment
 from skrand.design.covariance import Covariance
@@ -53,7 +54,7 @@ class Means(NamedTuple):
     found: list[Averages]  # for each column
     values: Array  # (columns, arms)
     covariance: Covariance
-    influence: Influences  # of a block of ``adjustments.rows``
+    influence: Callable[[Block], list[Influence]]  # of a block of ``adjustments.rows``
     unadjusted: Array | None = None  # the covariance of the arms' own means, if there is a model
     conditional: tuple[Array, Array] | None = None  # see ``ArmMeans``
 
@@ -139,23 +140,21 @@ def assisted_means(columns: Columns, adjustments: Adjustments, options: Options)
     method = "neyman" if method == "published" else method  # for assisted means they are the same
     counted = method in LEVERAGE_POWER
     found = [linear_averages(part, counted) or averages(part, counted) for part in parts]
+    design = first.experiment.design
+    if counted and needs_correction(first, design, options.variance):
+        found = [replace(x, correction=correction(part)) for x, part in zip(found, parts)]
+        adjustments = adjustments.noting(UNTILTED)
     functions = [assisted_influence(*each, options.sampling(columns)) for each in zip(parts, found)]
     if found[0].predicted.ndim == 2:
         found = [found[0].of_outcome(j) for j in range(len(found[0].predicted))]
     values = np.array([each.assisted for each in found])
     overfits = [options.overfit(part.experiment) for part in parts]
 
-    def as_fitted(block: Block) -> list[Influence]:
+    def of_block(block: Block) -> list[Influence]:
         blocks = [block] if len(functions) == 1 else map(block.of_outcome, range(len(functions)))
         return [with_overfit(f(own), x) for f, own, x in zip(functions, blocks, overfits)]
 
-    design, plain = first.experiment.design, None
-    rank = max(fit.root.shape[1] for fit in first.outcomes.equations) if counted else 0
-    of_block: Influences = as_fitted
-    if options.variance == "auto" and is_tilted(design, rank - 1):
-        shift, of_block = untilted(design, as_fitted, adjustments.rows)
-        values, adjustments = values + shift, adjustments.noting(UNTILTED)
-    influence = adjustments.rows.map(of_block)
+    influence, plain = adjustments.rows.map(of_block), None
     request = Request(method, np.arange(values.size).reshape(values.shape))
     simple = design.complete and not design.weighted and len(columns.names) == 1
     if method == "jackknife":

@@ -9,6 +9,7 @@ from scipy.special import logit
 
 from skrand.analysis.estimand import Columns, Estimand, Events, Options
 from skrand.analysis.means import assisted_means
+from skrand.analysis.tilt import untilted_among
 from skrand.data.experiment import Experiment
 from skrand.design.design import Design
 from skrand.design.losses import loss_classes, pooled_cells
@@ -132,8 +133,9 @@ def reweighted(
     parts = []
     for fit in fits.by_column():
         filled = _filled(fit, experiment, weights, classes if design.stratified else [])
+        filled = untilted_among(filled, fit, observed, options.variance)
         filled = filled if plan.predicts else plan.fit(filled.experiment).parts[0]
-        findings = *notes, *(finding for finding in fit.findings if finding.category)
+        findings = *notes, *filled.findings, *(x for x in fit.findings if x.category)
         parts.append(replace(filled, findings=findings, reweighted=True))
     everyone = parts[0].experiment
     if len(parts) > 1:

@@ -113,7 +113,8 @@ def _visits(recipe: Recipe, experiment: Experiment) -> Analysis:
         visit, notes = next(visits)
         if not own.has_gaps:
             return _one(plain, own)
-        return _effects(recipe, *adjusted_visit(recipe.plan, own, visit)).noting(notes)
+        adjusted = adjusted_visit(recipe.plan, own, visit, recipe.options.variance)
+        return _effects(recipe, *adjusted).noting(notes)
 
     return _one_by_one(fit, recipe, experiment, "Visit").noting(dropout_findings(experiment))
 

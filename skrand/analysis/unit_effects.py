@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skrand.analysis.estimand import Columns, Options
+from skrand.analysis.tilt import untilted
 from skrand.data.experiment import Experiment
 from skrand.design.covariance import Covariance
 from skrand.design.design import differences
@@ -109,6 +110,7 @@ class UnitEffects(NamedTuple):
 
 
 def unit_effects(columns: Columns, adjustments: Adjustments, options: Options) -> UnitEffects:
+    adjustments = untilted(adjustments, options.variance)
     adjustment = adjustments.parts[0]
     corrections = LEVERAGE_POWER if isinstance(adjustment.outcomes, OutcomeModels) else ()
     choices = "auto", "neyman", "published", *corrections

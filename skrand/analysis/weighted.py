@@ -15,6 +15,7 @@ import numpy as np
 
 from skrand.analysis.estimand import Analysis, Columns, Options
 from skrand.analysis.means import by_row
+from skrand.analysis.tilt import untilted
 from skrand.design.clusters import cluster_starts
 from skrand.design.influence import Influence, with_overfit
 from skrand.design.tails import ArmTail, Powers, Tails
@@ -176,6 +177,10 @@ class WeightedMeans(NamedTuple):
         typical = (own[arm].moments[1] / own[arm].moments[0]) ** 0.5
         part = Influence(block, loadings, residuals, rest, hat, typical)
         return [with_overfit(part, self.options.overfit(adjustment.experiment))]
+
+
+def weighted_means(columns: Columns, adjustments: Adjustments, options: Options) -> WeightedMeans:
+    return WeightedMeans(columns, untilted(adjustments, options.variance), options)
 
 
 def _lean(own: list[_Own], powers: Array, error: float) -> float:

@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from skrand.analysis.means import assisted_means
 from skrand.analysis.path import Recipe, analyse
-from skrand.analysis.weighted import WeightedMeans
+from skrand.analysis.weighted import weighted_means
 from skrand.compose.pipeline import fit_transformers, last_step, read_for
 from skrand.data.batches import check_indexes, check_lengths
 from skrand.data.covariates import header
@@ -63,7 +63,7 @@ class GainInput(NamedTuple):
                 f"{name} needs an estimator of a difference in means, such as ModelAssisted() on "
                 'scale="difference", since gains add up only on that scale.'
             )
-        recipe = recipe._replace(average=WeightedMeans)
+        recipe = recipe._replace(average=weighted_means)
         recipe.check()
         return cls(table, estimator, recipe, read_for(estimator, recipe, table, given).held(name))
 

@@ -22,8 +22,8 @@ def merge_strata(strata: Any, z: Any, *, clusters: Any = None) -> Array:
 
     If the pool still lacks an arm, the smallest complete stratum joins it. Many small strata that
     each fell in one arm would act there as clusters, and make the interval too short. Then further
-    strata join, the smallest first, until the pool is as mixed as chance would make it. None of
-    these is larger than the largest that lacks an arm, and the rest stay as they are.
+    strata join, the smallest first, until the pool is as mixed as chance would make it. A stratum
+    larger than all that lack an arm does not join for this reason. The rest stay as they are.
 
     The strata that may join must have had the same chances of treatment, as the centres of a trial
     usually do. If they did not, call it on each set of strata that did.

@@ -187,3 +187,11 @@ def test_a_rate_predicted_outside_its_range_gets_limits_as_wide_as_its_variance(
     """Every level from 0 to 1 is left open by a variance above a single unit's."""
     sizes = worth(np.array([1.0, 0.1]), np.array([1.0, 0.001]), *np.full((2, 2), 90.0))
     assert_allclose(sizes, [0.25, 90])
+
+
+def test_an_extreme_value_that_the_first_visit_bears_out_is_kept():
+    X, _, y, z = visits()
+    row = y["b"].isna().argmax()
+    X[row, 0] += 100
+    y.loc[row, "a"] += 100
+    assert "codes" not in str(ModelAssisted(missing="dropout").fit(X, y, z).summary())
